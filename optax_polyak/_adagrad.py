@@ -1,0 +1,186 @@
+"""The AdaGrad-Norm baselines."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak import _checks as checks
+from optax_polyak._loopless import corrected, observe_correction
+from optax_polyak._numerics import (
+    Scalar,
+    Sum,
+    Tree,
+    add_scale,
+    cast_like,
+    counter,
+    dot,
+    is_positive,
+    norm,
+    positive_or,
+    scalar,
+    scalar_dtype,
+    subtract,
+    widen,
+)
+from optax_polyak._refresh import RefreshProb, key_at
+from optax_polyak._skip import step_or_skip
+from optax_polyak._svrg import (
+    Method,
+    Outcome,
+    Refresh,
+    Sample,
+    Snapshot,
+    run_if,
+    variance_reduced,
+)
+
+_PROBE_LENGTH = 1e-2  # of the move to w₋₁, relative to max(‖w₀‖, 1)
+
+
+class AdaGradNormState(NamedTuple):
+    learning_rate: jax.Array
+    num_skipped: jax.Array
+    squares: Sum
+
+
+class AdaSVRGState(NamedTuple):
+    adagrad: AdaGradNormState  # its sum is divided by `grad_norm`, to stay in range
+    grad_norm: jax.Array  # ‖∇f(w)‖ at the snapshot that the sum started from
+    next_grad_norm: jax.Array  # the same at a snapshot taken in this step, or 0
+    curvature: jax.Array  # max L_k
+    next_curvature: jax.Array
+
+
+def _init(params: Tree) -> AdaGradNormState:
+    dtype = scalar_dtype(params)
+    return AdaGradNormState(jnp.zeros([], dtype), counter(), Sum.zero(dtype))
+
+
+def _descend(
+    grad: Tree, state: AdaGradNormState, rate: Any, b0: Any, unit: Any, usable: Any
+) -> tuple[Tree, AdaGradNormState]:
+    """−rate·g/√(b0² + Σ‖g‖²/unit)."""
+    square = dot(grad, grad, state.learning_rate.dtype, unit)
+    squares = state.squares.add(square)
+    step = rate / jnp.sqrt(b0**2 + squares.total)
+    usable &= is_positive(square) & is_positive(squares.total) & jnp.isfinite(step)
+    new = AdaGradNormState(step, state.num_skipped, squares)
+    return step_or_skip(usable, -step, grad, new, state)
+
+
+def adagrad_norm(
+    learning_rate: Scalar, *, b0: Scalar = 1e-10
+) -> optax.GradientTransformationExtraArgs:
+    """AdaGrad-Norm (Ward et al., 2019): η = learning_rate/√(b0² + Σ‖g‖²).
+
+    Args:
+        learning_rate: The length of the first step.
+        b0: The sum's starting root, in the gradient's units.
+
+    Example:
+        >>> opt, grad = polyak.adagrad_norm(1.0), jnp.array([3.0, 4.0])
+        >>> opt.update(grad, opt.init(grad))[0].round(3)
+        Array([-0.6, -0.8], dtype=float32)
+    """
+    checks.check_settings(learning_rate=learning_rate, b0=b0)
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Scalar | None = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, AdaGradNormState]:
+        dtype = state.learning_rate.dtype
+        usable = value is None or jnp.isfinite(checks.loss_value(value, dtype))
+        rate = scalar(learning_rate, dtype)
+        return _descend(updates, state, rate, scalar(b0, dtype), None, usable)
+
+    return optax.GradientTransformationExtraArgs(_init, update)
+
+
+def _probe(event: Refresh, dtype: Any) -> Snapshot:
+    """w₋₁: a small random move from the first snapshot."""
+    point = event.new.point
+    move = optax.tree.random_like(key_at(event.key, counter(), "probe"), widen(point))
+    length = _PROBE_LENGTH * jnp.maximum(norm(point, dtype), 1)
+    point = cast_like(add_scale(point, length / norm(move, dtype), move), point)
+    return Snapshot(point, event.full_grad_fn(point))
+
+
+def adasvrg(
+    refresh_prob: RefreshProb,
+    *,
+    learning_rate: Scalar | None = None,
+    key: jax.Array | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaSVRG (Dubois-Taine et al., 2022): AdaGrad-Norm, restarted at each snapshot.
+
+        x ← x − η_k·v/√(Σ‖v‖²),   η_k = ‖∇f(w_k)‖/(√2·max L_k),
+
+    where v is the variance-reduced gradient and L_k is the change of the full gradient
+    between two snapshots over their distance. L₀ costs one more full gradient, at a
+    random point near w₀. `update` is called as for `loopless_svrg`.
+
+    Args:
+        refresh_prob: As in `loopless_svrg`, and so is `key`. The published method uses
+            `periodic_refresh`.
+        learning_rate: A fixed η_k in place of the heuristic.
+
+    Example:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> opt = polyak.adasvrg(polyak.periodic_refresh(20))
+        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
+        >>> round(float(result.params), 2)
+        9.5
+    """
+    checks.check_optional(learning_rate=learning_rate)
+
+    def init(params: Tree) -> AdaSVRGState:
+        zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(4))
+        return AdaSVRGState(_init(params), *zeros)
+
+    def refresh(state: AdaSVRGState, event: Refresh) -> tuple[AdaSVRGState, bool]:
+        dtype = state.curvature.dtype
+        grad_norm = positive_or(norm(event.new.full_grad, dtype), state.grad_norm)
+        state = state._replace(next_grad_norm=grad_norm)
+        if learning_rate is not None:
+            return state, True
+        old = run_if(event.is_first, lambda _: _probe(event, dtype), event.old)
+        distance, change = (norm(x, dtype) for x in subtract(event.new, old))
+        curvature = jnp.maximum(state.curvature, positive_or(change / distance, 0))
+        return state._replace(next_curvature=curvature), True
+
+    def restart(state: AdaSVRGState, when: jax.Array) -> AdaSVRGState:
+        restarted = AdaSVRGState(
+            state.adagrad._replace(squares=Sum.zero(state.curvature.dtype)),
+            grad_norm=state.next_grad_norm,
+            next_grad_norm=jnp.zeros_like(state.grad_norm),
+            curvature=state.next_curvature,
+            next_curvature=state.next_curvature,
+        )
+        return optax.tree.where(when & (state.next_grad_norm > 0), restarted, state)
+
+    def step(
+        state: AdaSVRGState, sample: Sample, correction: Tree, outcome: Outcome
+    ) -> Any:
+        # A snapshot serves from the step after it is taken, except for the first.
+        state = restart(state, outcome.is_first)
+        unit = positive_or(state.grad_norm, 1)
+        if learning_rate is None:
+            # Until some curvature shows, as on a linear stretch, move by the probe's length.
+            rate = positive_or(unit / state.curvature / math.sqrt(2), _PROBE_LENGTH)
+        else:
+            rate = scalar(learning_rate, unit.dtype)
+        _, grad = corrected(sample, correction, outcome)
+        updates, adagrad = _descend(
+            grad, state.adagrad, rate / jnp.sqrt(unit), 0, unit, outcome.usable
+        )
+        return updates, restart(state._replace(adagrad=adagrad), jnp.array(True))
+
+    method = Method(init, observe_correction, step, refresh, int(learning_rate is None))
+    return variance_reduced(method, refresh_prob, key)

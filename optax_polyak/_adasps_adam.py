@@ -1,0 +1,140 @@
+"""AdaSPS for networks: restarts, momentum and Adam's preconditioner."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak import _checks as checks
+from optax_polyak._numerics import (
+    Scalar,
+    Tree,
+    add_scale,
+    all_finite,
+    counter,
+    dot,
+    increment,
+    scalar,
+    scalar_dtype,
+    scale,
+)
+from optax_polyak._optimizers import heavy_ball
+from optax_polyak._polyak import PolyakState, scale_by_adasps
+from optax_polyak._skip import skip_as_one
+
+_SMALLEST_SIZE = 0.02  # assumed of parameters that start at zero
+# The smallest ε that still covers gradients whose squares underflow in float32. Adam's
+# usual 1e-8 would tie the step to the loss's units.
+_EPSILON = 1e-18
+
+
+class AdaSPSAdamState(NamedTuple):
+    count: jax.Array
+    mean_square: Tree
+    rule: PolyakState
+    velocity: optax.TraceState
+
+
+def _relative_cap(params: Tree, count: jax.Array, dtype: Any) -> jax.Array:
+    """min(0.05, 0.7/√t) times the typical size of a parameter.
+
+    Polyak's ratio overshoots when a network's loss stays far above `f_min`. The size is
+    a geometric mean over the leaves, so that one table of embeddings does not set it.
+    """
+    log_size = sum(
+        jnp.size(x)
+        / 2
+        * jnp.log(jnp.maximum(dot(x, x, dtype) / jnp.size(x), _SMALLEST_SIZE**2))
+        for x in jax.tree.leaves(params)
+        if jnp.size(x)
+    ) / float(optax.tree.size(params))
+    return jnp.minimum(0.05, 0.7 / jnp.sqrt(count.astype(dtype))) * jnp.exp(log_size)
+
+
+def adasps_adam(
+    restart_every: Scalar,
+    *,
+    c_scale: Scalar = 0.25,
+    f_min: Scalar = 0.0,
+    momentum: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    weight_decay: Scalar = 0.0,
+    mask: Any = None,
+    max_learning_rate: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaSPS with restarts, momentum and Adam's preconditioner. Our heuristic.
+
+    With v Adam's running mean of g², and η the step of `scale_by_adasps` along d,
+
+        d = g/√v,   m ← β·m + (1 − β)·η·d,   x ← x − m − η·weight_decay·x.
+
+    `update` needs `params` and `value=`.
+
+    Args:
+        restart_every: The number of steps in an epoch.
+        c_scale: Divides the step. The default is below 1 because the rule keeps the
+            smallest ratio of the epoch, and momentum averages out the noise.
+        f_min: A lower bound of every batch's loss.
+        momentum: β.
+        b2: The decay of v.
+        weight_decay: Decoupled, as in `optax.adamw`. Leave it out of the loss.
+        mask: The leaves to decay, as in `optax.adamw`.
+        max_learning_rate: A fixed cap on η. None caps it at min(0.05, 0.7/√t) times the
+            typical size of a parameter.
+
+    Example:
+        >>> opt, x = polyak.adasps_adam(restart_every=100), jnp.array([1.0, -1.0])
+        >>> opt.update(2 * x, opt.init(x), x, value=x @ x)[0].round(4)
+        Array([-0.005,  0.005], dtype=float32)
+    """
+    checks.check_settings(
+        restart_every=restart_every, momentum=momentum, b2=b2, weight_decay=weight_decay
+    )
+
+    def rule(cap: Scalar | None) -> optax.GradientTransformationExtraArgs:
+        return scale_by_adasps(
+            c_scale, f_min=f_min, restart_every=restart_every, max_learning_rate=cap
+        )
+
+    init_rule, average = rule(max_learning_rate).init, heavy_ball(momentum)
+
+    def init(params: Tree) -> AdaSPSAdamState:
+        mean_square = jax.tree.map(lambda x: jnp.zeros_like(jnp.real(x)), params)
+        return AdaSPSAdamState(
+            counter(), mean_square, init_rule(params), average.init(params)
+        )
+
+    def update(
+        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra: Any
+    ) -> tuple[Tree, AdaSPSAdamState]:
+        checks.require(params=params)
+        dtype = scalar_dtype(params)
+        count = increment(state.count)
+        # The weight that makes the running mean equal Adam's bias-corrected one.
+        decay = scalar(b2, dtype)
+        weight = (1 - decay) / (1 - decay ** count.astype(dtype))
+        squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), updates)
+        mean_square = add_scale(scale(1 - weight, state.mean_square), weight, squares)
+        direction = jax.tree.map(
+            lambda g, v: g / (jnp.sqrt(v) + _EPSILON).astype(g.dtype), updates, mean_square
+        )
+        cap = max_learning_rate
+        if cap is None:
+            cap = _relative_cap(params, count, dtype)
+        # A square that overflows must skip the step, or its coordinate would never move.
+        grad = scale(
+            jnp.where(all_finite(mean_square), 1, jnp.nan),
+            updates if grad is None else grad,
+        )
+        step, rule_state = rule(cap).update(direction, state.rule, grad=grad, **extra)
+        step, velocity = average.update(step, state.velocity)
+
+        decayed = optax.add_decayed_weights(1.0, mask)
+        zeros = optax.tree.zeros_like(params)
+        weights, _ = decayed.update(zeros, decayed.init(params), params)
+        rate = optax.tree.get(rule_state, "learning_rate") * scalar(weight_decay, dtype)
+        new = AdaSPSAdamState(count, mean_square, rule_state, velocity)
+        return scale(-1, add_scale(step, rate, weights)), new
+
+    return skip_as_one(optax.GradientTransformationExtraArgs(init, update))

@@ -1,0 +1,100 @@
+"""The loss and gradient of many rows, a chunk at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from optax_polyak._checks import check_settings, real_scalar
+from optax_polyak._numerics import Tree, add_scale, cast_like, widen
+
+Loss = Callable[[Tree, Tree], Any]
+ValueAndGrad = Callable[[Tree, Tree], tuple[jax.Array, Tree]]
+
+
+def count_rows(data: Tree) -> int:
+    """The length of the leading axis that the leaves of `data` share."""
+    shapes = {
+        f"data{jax.tree_util.keystr(path)}": np.shape(leaf)
+        for path, leaf in jax.tree.leaves_with_path(data)
+    }
+    for name, shape in shapes.items():
+        if not shape:
+            raise ValueError(
+                f"{name} is a scalar, but each leaf needs one row for each example: "
+                "turn lists into arrays, and keep constants in the loss."
+            )
+    lengths = {shape[0] for shape in shapes.values()}
+    if len(lengths) > 1:
+        found = ", ".join(f"{name} has {shape[0]}" for name, shape in shapes.items())
+        raise ValueError(
+            f"The leaves of `data` must have the same length, but {found} rows: put the "
+            "examples on the leading axis of each."
+        )
+    if not any(lengths):
+        raise ValueError("`data` is empty: pass at least one example.")
+    return lengths.pop()
+
+
+def value_and_grad(loss: Loss) -> ValueAndGrad:
+    """As JAX's, with a clear error for a non-scalar and complex gradients conjugated."""
+
+    def evaluate(params: Tree, batch: Tree) -> tuple[jax.Array, Tree]:
+        value, grad = jax.value_and_grad(
+            lambda p: real_scalar(loss(p, batch), "The result of `loss`")
+        )(params)
+        return value, optax.tree.conj(grad)
+
+    return evaluate
+
+
+def mean_over_chunks(
+    loss: Loss, params: Tree, take: Callable[[Any, int], Tree], length: int, size: int
+) -> tuple[jax.Array, Tree]:
+    """Averages over take(start, size) for consecutive chunks, weighted by their rows."""
+    evaluate = value_and_grad(loss)
+    if length <= size:
+        return evaluate(params, take(0, length))
+    num_whole, remainder = divmod(length, size)
+
+    def add(total: Any, start: Any, rows: int) -> Any:
+        return add_scale(total, rows / length, evaluate(params, take(start, rows)))
+
+    value = jax.eval_shape(lambda: evaluate(params, take(0, size))[0])
+    total = widen((jnp.zeros([], value.dtype), optax.tree.zeros_like(params)))
+    total = jax.lax.fori_loop(0, num_whole, lambda i, t: add(t, i * size, size), total)
+    if remainder:
+        total = add(total, length - remainder, remainder)
+    return total[0], cast_like(total[1], params)
+
+
+def chunked_value_and_grad(loss: Loss, chunk_size: int) -> ValueAndGrad:
+    """`jax.value_and_grad(loss)` with working memory for `chunk_size` rows only.
+
+    It serves for full gradients and for gradient accumulation. A short last chunk is
+    weighted by its rows, and complex gradients come conjugated, ready for `update`.
+
+    Args:
+        loss: loss(params, data), a mean over the leading axis of the pytree `data`.
+        chunk_size: The number of rows to evaluate at once.
+
+    Example:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> value, grad = polyak.chunked_value_and_grad(loss, 3)(0.0, jnp.arange(4.0))
+        >>> float(value), float(grad)
+        (3.5, -3.0)
+    """
+    check_settings(chunk_size=chunk_size)
+
+    def evaluate(params: Tree, data: Tree) -> tuple[jax.Array, Tree]:
+        def take(start: Any, size: int) -> Tree:
+            return jax.tree.map(
+                lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), data
+            )
+
+        return mean_over_chunks(loss, params, take, count_rows(data), int(chunk_size))
+
+    return evaluate

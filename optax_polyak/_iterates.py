@@ -1,0 +1,87 @@
+"""Parts that act on the iterate: projection and averaging. Chain them last."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak._checks import require
+from optax_polyak._numerics import (
+    Sum,
+    Tree,
+    cast_like,
+    counter,
+    increment,
+    scalar_dtype,
+    scale,
+    subtract,
+    widen,
+)
+
+
+class AverageState(NamedTuple):
+    num_averaged: jax.Array
+    average: Tree
+    excess: Tree  # Kahan's compensation, without which a float32 mean stops moving
+
+
+def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
+    """Changes the update so that it lands on projection(params + update).
+
+    Args:
+        projection: Maps parameters to the feasible set, as `optax.projections` do.
+
+    Example:
+        >>> opt = optax.chain(
+        ...     optax.sgd(1.0), polyak.project(optax.projections.projection_non_negative)
+        ... )
+        >>> x = jnp.array([1.0, 1.0])
+        >>> x + opt.update(jnp.array([3.0, 0.5]), opt.init(x), x)[0]
+        Array([0. , 0.5], dtype=float32)
+    """
+    if not callable(projection):
+        raise TypeError(
+            "`projection` must be a function of the parameters, such as "
+            "optax.projections.projection_non_negative."
+        )
+
+    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        require(params=params)
+        target = projection(optax.apply_updates(params, updates))
+        return cast_like(subtract(target, params), updates), state
+
+    return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
+
+
+def average_iterates() -> optax.GradientTransformation:
+    """Keeps the paper's averaged iterate, the mean of x₀ … x_{T−1}, and changes nothing.
+
+    Read it with `optax.tree.get(state, "average")`. It is float32 or wider.
+
+    Example:
+        >>> opt, x = polyak.average_iterates(), jnp.array(0.0)
+        >>> state = opt.init(x)
+        >>> for step in (1.0, 2.0, 6.0):
+        ...     _, state = opt.update(x, state, x + step)
+        >>> float(optax.tree.get(state, "average"))
+        3.0
+    """
+
+    def init(params: Tree) -> AverageState:
+        average = jax.tree.map(jnp.copy, widen(params))
+        return AverageState(counter(), average, optax.tree.zeros_like(average))
+
+    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        require(params=params)
+        count = increment(state.num_averaged)
+        weight = 1 / count.astype(scalar_dtype(params))
+        terms = scale(weight, subtract(params, state.average))
+        sums = jax.tree.map(
+            lambda *x: Sum(x[0], x[1]).add(x[2]), state.average, state.excess, terms
+        )
+        parts = jax.tree.transpose(jax.tree.structure(terms), None, sums)
+        return updates, AverageState(count, *parts)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,196 @@
+"""Step sizes built on the Armijo step γ."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak import _checks as checks
+from optax_polyak._accumulator import Accumulator, accumulate, check_constants
+from optax_polyak._armijo import armijo, rounding_noise
+from optax_polyak._numerics import (
+    Scalar,
+    Tree,
+    add_scale,
+    cast_like,
+    counter,
+    dot,
+    is_positive,
+    positive_or,
+    scalar,
+    scalar_dtype,
+)
+from optax_polyak._proxy import Proxy
+from optax_polyak._skip import step_or_skip
+
+
+class LinesearchState(NamedTuple):
+    learning_rate: jax.Array
+    num_skipped: jax.Array
+    num_linesearch_steps: jax.Array  # losses that the last search evaluated
+    armijo_step: jax.Array  # γ_prev, or 0 before the first resolved search
+    memory: Any
+
+
+def _linesearch_rule(
+    empty_memory: Callable[[Any], Any],
+    rule: Callable[[Any, jax.Array, jax.Array], tuple[jax.Array, Any, Any]],
+    *,
+    max_learning_rate: Scalar | None,
+    decrease_factor: Scalar,
+    slope_rtol: Scalar,
+    warm_start: bool,
+    growth: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Builds a transformation from rule(memory, γ, γ‖g‖²) -> (η, memory, usable)."""
+    checks.check_settings(decrease_factor=decrease_factor, slope_rtol=slope_rtol)
+    checks.check_optional(max_learning_rate=max_learning_rate, growth=growth)
+    if max_learning_rate is not None and checks.concrete(max_learning_rate) == jnp.inf:
+        max_learning_rate = None
+    if max_learning_rate is None and (growth is not None or not warm_start):
+        raise ValueError(
+            "With `growth` or `warm_start=False` the search backtracks from "
+            "`max_learning_rate`: set it to a finite number."
+        )
+
+    def init(params: Tree) -> LinesearchState:
+        checks.check_unmasked(params)
+        dtype = scalar_dtype(params)
+        return LinesearchState(
+            learning_rate=jnp.zeros([], dtype),
+            num_skipped=counter(),
+            num_linesearch_steps=counter(),
+            armijo_step=jnp.zeros([], dtype),
+            memory=empty_memory(dtype),
+        )
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Scalar | None = None,
+        grad: Tree = None,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, LinesearchState]:
+        checks.require(params=params, value=value, value_fn=value_fn, grad=grad)
+        dtype = state.learning_rate.dtype
+        if isinstance(value_fn, Proxy):
+            loss, batch_grad = value_fn.without_offset, value_fn.batch_grad
+            value = value_fn.batch_value
+        else:
+            loss, batch_grad = checks.bind_value_fn(value_fn, extra_args)[0], grad
+        start = checks.loss_value(value, dtype)
+
+        # The search measures losses in units of |f|.
+        unit = positive_or(jnp.abs(start), 1)
+        signed_slope = dot(grad, updates, dtype, unit)
+        slope = jnp.abs(signed_slope)
+
+        def change_at(step: jax.Array) -> jax.Array:
+            trial = add_scale(params, -jnp.sign(signed_slope) * step, updates)
+            return (scalar(loss(cast_like(trial, params)), dtype) - start) / unit
+
+        anchor = guess = positive_or(state.armijo_step, 1 / slope)
+        if max_learning_rate is not None:
+            anchor = scalar(max_learning_rate, dtype)
+        if growth is not None:
+            guess = scalar(growth, dtype) * positive_or(state.armijo_step, jnp.inf)
+            anchor = jnp.minimum(anchor, guess)
+        search = armijo(
+            change_at,
+            slope,
+            rounding_noise(value, batch_grad, params, dtype) / unit,
+            anchor=anchor,
+            capped=max_learning_rate is not None,
+            guess=guess,
+            decrease_factor=scalar(decrease_factor, dtype),
+            slope_rtol=scalar(slope_rtol, dtype),
+            warm_start=warm_start,
+            enabled=jnp.isfinite(start) & is_positive(slope) & is_positive(anchor),
+        )
+        step, memory, usable = rule(state.memory, search.step, search.step * slope * unit)
+
+        # A search lost in rounding teaches nothing: repeat the last step size, and if
+        # there is none yet, take this one without remembering it.
+        has_step = state.armijo_step > 0
+        learned = state._replace(learning_rate=step, armijo_step=search.step, memory=memory)
+        repeated = state._replace(
+            learning_rate=jnp.where(has_step, state.learning_rate, step)
+        )
+        new = optax.tree.where(search.resolved, learned, repeated)
+        usable = search.found & jnp.where(
+            search.resolved, usable, has_step | (usable & search.credible)
+        )
+        updates, new = step_or_skip(usable, new.learning_rate, updates, new, state)
+        return updates, new._replace(num_linesearch_steps=search.num_trials)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_adasls(
+    c_scale: Scalar = 1.0,
+    *,
+    c: Scalar | None = None,
+    restart_every: Scalar | None = None,
+    max_learning_rate: Scalar | None = None,
+    decrease_factor: Scalar = 0.8,
+    slope_rtol: Scalar = 0.5,
+    warm_start: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies its input by the step size of `adasls`, keeping the sign.
+
+    `update` requires `grad=`. It takes its input as a direction d, searches downhill
+    along it whichever way it points, and uses |⟨grad, d⟩| for ‖g‖². The arguments are
+    those of `adasls`.
+
+    Example:
+        >>> opt = optax.chain(
+        ...     optax.sgd(1.0), polyak.scale_by_adasls(max_learning_rate=0.25)
+        ... )
+        >>> x = jnp.array(2.0)
+        >>> opt.update(
+        ...     2 * x, opt.init(x), x, value=x**2, grad=2 * x, value_fn=lambda x: x**2
+        ... )[0]
+        Array(-0.5, dtype=float32)
+    """
+    check_constants(c_scale, c, restart_every)
+
+    def rule(memory: Accumulator, gamma: jax.Array, decrease: jax.Array) -> Any:
+        ratio = scalar(slope_rtol, gamma.dtype) * gamma if c is None else gamma
+        memory, usable = accumulate(
+            memory, decrease, ratio, c_scale=c_scale, c=c, restart_every=restart_every
+        )
+        return memory.step_bound, memory, usable
+
+    return _linesearch_rule(
+        Accumulator.empty,
+        rule,
+        max_learning_rate=max_learning_rate,
+        decrease_factor=decrease_factor,
+        slope_rtol=slope_rtol,
+        warm_start=warm_start,
+    )
+
+
+def scale_by_sls(
+    *,
+    max_learning_rate: Scalar | None = 10.0,
+    decrease_factor: Scalar = 0.9,
+    slope_rtol: Scalar = 0.1,
+    growth: Scalar | None = None,
+    warm_start: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies its input by the step size of `sls`; see `scale_by_adasls`."""
+    return _linesearch_rule(
+        lambda dtype: (),
+        lambda memory, gamma, decrease: (gamma, memory, is_positive(gamma)),
+        max_learning_rate=max_learning_rate,
+        decrease_factor=decrease_factor,
+        slope_rtol=slope_rtol,
+        warm_start=warm_start,
+        growth=growth,
+    )

@@ -1,0 +1,267 @@
+"""Variance reduction around an Optax optimizer, and the paper's instances of it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak import _checks as checks
+from optax_polyak._numerics import (
+    Scalar,
+    Tree,
+    add_scale,
+    all_finite,
+    cast_like,
+    counter,
+    dot,
+    increment,
+    is_positive,
+    positive_or,
+    scalar,
+    scalar_dtype,
+    scale,
+    subtract,
+    widen,
+    zero_unless,
+)
+from optax_polyak._optimizers import adasls, adasps
+from optax_polyak._polyak import FLAT_PROXY
+from optax_polyak._proxy import Proxy
+from optax_polyak._refresh import RefreshProb
+from optax_polyak._skip import commit, counting_skips
+from optax_polyak._svrg import Method, Outcome, Sample, Snapshot, variance_reduced
+
+
+class ProxyState(NamedTuple):
+    mu_estimate: jax.Array  # 0 until known, and if μ is given
+    inner_state: optax.OptState
+
+
+class SGDState(NamedTuple):
+    learning_rate: jax.Array
+    count: jax.Array
+
+
+def observe_correction(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
+    """c = ∇f(w) − ∇f_i(w), and whether g + c is finite."""
+    correction = subtract(snapshot.full_grad, sample.snapshot_grad)
+    return correction, all_finite(add_scale(correction, 1, sample.grad))
+
+
+def corrected(sample: Sample, correction: Tree, outcome: Outcome) -> tuple[Tree, Tree]:
+    """c and the variance-reduced gradient g + c. At the first step w is x."""
+    first = subtract(outcome.snapshot.full_grad, sample.grad)
+    correction = optax.tree.where(outcome.is_first, first, correction)
+    return correction, add_scale(correction, 1, sample.grad)
+
+
+def _proxy_method(
+    inner: optax.GradientTransformation, mu: Scalar | None, f_min: Scalar | None = None
+) -> Method:
+    """Hands `inner` the proxy. `mu=None` estimates μ from the loss's height over `f_min`."""
+    checks.check_optional(mu=mu)
+    inner = counting_skips(optax.with_extra_args_support(inner))
+    is_flat = mu is not None and checks.concrete(mu) == 0
+
+    def init(params: Tree) -> ProxyState:
+        return ProxyState(jnp.zeros([], scalar_dtype(params)), inner.init(widen(params)))
+
+    def estimate_mu(known: jax.Array, sample: Sample) -> jax.Array:
+        gap = checks.loss_value(sample.value, known.dtype)
+        if f_min is None:
+            gap = jnp.abs(gap)
+        else:
+            gap -= scalar(sample.extra_args.get("f_min", f_min), known.dtype)
+        guess = 0.05 * dot(sample.grad, sample.grad, known.dtype, positive_or(gap, 1))
+        guess = jnp.where(is_positive(gap), positive_or(guess, 0), 0)
+        return positive_or(known, guess)
+
+    def step(state: ProxyState, sample: Sample, correction: Tree, outcome: Outcome) -> Any:
+        dtype = state.mu_estimate.dtype
+        correction, grad = corrected(sample, correction, outcome)
+        estimate = state.mu_estimate
+        if mu is None:
+            estimate = estimate_mu(estimate, sample)
+        proxy = Proxy(
+            batch_loss=sample.loss,
+            batch_value=sample.value,
+            batch_grad=sample.grad,
+            params=sample.params,
+            correction=correction,
+            mu=estimate if mu is None else scalar(mu, dtype),
+            is_flat=bool(is_flat),
+        )
+        extra_args = {**sample.extra_args, "grad": grad, "value_fn": proxy}
+        if sample.value is not None:
+            extra_args["value"] = scalar(sample.value, dtype) + proxy.offset()
+        updates, inner_state = inner.update(
+            grad, state.inner_state, sample.params, **extra_args
+        )
+        new = cast_like(ProxyState(estimate, inner_state), state)
+        return zero_unless(outcome.usable, updates), commit(outcome.usable, new, state)
+
+    return Method(init, observe_correction, step)
+
+
+def loopless_svrg(
+    inner: optax.GradientTransformation,
+    refresh_prob: RefreshProb,
+    *,
+    mu: Scalar = 0.0,
+    key: jax.Array | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Loopless variance reduction (Jiang and Stich's Algorithm 1) around any optimizer.
+
+    With w the snapshot and c = ∇f(w) − ∇f_i(w), `inner` is given the proxy
+
+        F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖²,
+
+    whose gradient g + c is unbiased and loses its noise as x and w converge. A won coin
+    makes x_t, the point before the step, the snapshot.
+
+    `update` needs `params`, `value_fn=` with the keywords that it names, and
+    `full_grad_fn=`, which runs only at the first step and on a won coin. It needs
+    `value=` if `inner` does.
+
+    Args:
+        inner: Any Optax optimizer.
+        refresh_prob: The coin's probability, usually batch_size / n, or a schedule:
+            step t (from 0) uses refresh_prob(t + 1).
+        mu: μ. A Polyak rule, ours or Optax's, needs it above 0.
+        key: The coin's PRNG key. None is `jax.random.key(0)`.
+
+    Example:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> data, x = jnp.array([1.0, 3.0]), jnp.array(0.0)
+        >>> opt = polyak.loopless_svrg(optax.sgd(0.5), refresh_prob=0.5)
+        >>> updates, state = opt.update(
+        ...     jax.grad(loss)(x, data[:1]), opt.init(x), x, value_fn=loss,
+        ...     batch=data[:1], full_grad_fn=lambda x: jax.grad(loss)(x, data),
+        ... )
+        >>> float(x + updates)
+        2.0
+    """
+    if not (hasattr(inner, "init") and hasattr(inner, "update")):
+        raise TypeError("`inner` must be an optimizer, such as optax.sgd(0.1).")
+    if mu is None:
+        raise TypeError("`mu` must be a number: only adasvrps and adasvrls estimate it.")
+    return variance_reduced(_proxy_method(inner, mu), refresh_prob, key)
+
+
+def adasvrps(
+    refresh_prob: RefreshProb,
+    *,
+    mu: Scalar | None = None,
+    key: jax.Array | None = None,
+    c_scale: Scalar = 1.0,
+    f_min: Scalar = 0.0,
+    c: Scalar | None = None,
+    restart_every: Scalar | None = None,
+    max_learning_rate: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaSVRPS (Jiang and Stich, 2023): `loopless_svrg` around `adasps`.
+
+    The Polyak gap is the proxy's, value − f_min + ‖c‖²/(2μ), so a small μ means long
+    steps. `update` is called as for `loopless_svrg`, with `value=`.
+
+    Args:
+        refresh_prob: As in `loopless_svrg`, and so is `key`.
+        mu: μ, above 0. None estimates it.
+        c_scale: As in `adasps`, and so are the rest.
+
+    Example:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> opt = polyak.adasvrps(refresh_prob=1 / 20)
+        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
+        >>> round(float(result.params), 2)
+        9.5
+    """
+    checks.check_optional(mu=mu)
+    if mu is not None and checks.concrete(mu) == 0:
+        raise ValueError(FLAT_PROXY)
+    inner = adasps(
+        c_scale,
+        f_min=f_min,
+        c=c,
+        restart_every=restart_every,
+        max_learning_rate=max_learning_rate,
+    )
+    return variance_reduced(_proxy_method(inner, mu, f_min), refresh_prob, key)
+
+
+def adasvrls(
+    refresh_prob: RefreshProb,
+    *,
+    mu: Scalar | None = None,
+    key: jax.Array | None = None,
+    c_scale: Scalar = 1.0,
+    c: Scalar | None = None,
+    restart_every: Scalar | None = None,
+    max_learning_rate: Scalar | None = None,
+    decrease_factor: Scalar = 0.8,
+    slope_rtol: Scalar = 0.5,
+    warm_start: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    """AdaSVRLS (Jiang and Stich, 2023): `loopless_svrg` around `adasls`.
+
+    The search runs on the proxy, so γ is at most 2(1 − ρ)/μ on a convex loss. `update`
+    is called as for `loopless_svrg`, with `value=`.
+
+    Args:
+        refresh_prob: As in `loopless_svrg`, and so is `key`.
+        mu: μ. None estimates it.
+        c_scale: As in `adasls`, and so are the rest.
+
+    Example:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> opt = polyak.adasvrls(refresh_prob=1 / 20)
+        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
+        >>> round(float(result.params), 2)
+        9.5
+    """
+    inner = adasls(
+        c_scale,
+        c=c,
+        restart_every=restart_every,
+        max_learning_rate=max_learning_rate,
+        decrease_factor=decrease_factor,
+        slope_rtol=slope_rtol,
+        warm_start=warm_start,
+    )
+    return variance_reduced(_proxy_method(inner, mu), refresh_prob, key)
+
+
+def svrg(
+    learning_rate: Scalar | optax.Schedule,
+    refresh_prob: RefreshProb,
+    *,
+    key: jax.Array | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """SVRG (Johnson and Zhang, 2013): `loopless_svrg` around `optax.sgd`.
+
+    Args:
+        learning_rate: A number or a schedule.
+        refresh_prob: As in `loopless_svrg`, and so is `key`. `periodic_refresh` gives
+            the classic form.
+
+    Example:
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> opt = polyak.svrg(0.1, polyak.periodic_refresh(20))
+        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
+        >>> round(float(result.params), 2)
+        9.5
+    """
+    if not callable(learning_rate):
+        checks.check_settings(learning_rate=learning_rate)
+
+    # optax.sgd, but keeping its step size where `optax.tree.get` finds it.
+    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, SGDState]:
+        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rate = scalar(rate, state.learning_rate.dtype)
+        return scale(-rate, updates), SGDState(rate, increment(state.count))
+
+    sgd = optax.GradientTransformation(
+        lambda params: SGDState(jnp.zeros([], scalar_dtype(params)), counter()), update
+    )
+    return loopless_svrg(sgd, refresh_prob, key=key)

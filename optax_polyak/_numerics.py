@@ -1,0 +1,121 @@
+"""Tree and scalar arithmetic in float32 or wider, whatever the parameters' dtype."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+Scalar = jax.typing.ArrayLike
+Tree = Any
+
+
+def wide_dtype(leaf: Any) -> np.dtype:
+    """The leaf's dtype, or float32 if that is narrower or not floating."""
+    dtype = jnp.result_type(leaf)
+    is_wide = jnp.issubdtype(dtype, jnp.inexact) and dtype.itemsize >= 4
+    return dtype if is_wide else np.dtype(np.float32)
+
+
+def scalar_dtype(tree: Tree) -> np.dtype:
+    """The real dtype of step sizes and sums for these parameters."""
+    reals = (np.finfo(wide_dtype(leaf)).dtype for leaf in jax.tree.leaves(tree))
+    return np.result_type(np.float32, *reals)
+
+
+def widen(tree: Tree) -> Tree:
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(leaf)), tree)
+
+
+def cast_like(tree: Tree, other: Tree) -> Tree:
+    """Unlike `optax.tree.cast_like`, takes Python numbers as leaves of either tree."""
+    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, other)
+
+
+def scalar(value: Any, dtype: Any) -> jax.Array:
+    """A setting as a real array (`inject_hyperparams` can make it complex)."""
+    return jnp.asarray(jnp.real(value) if jnp.iscomplexobj(value) else value, dtype)
+
+
+def counter() -> jax.Array:
+    return jnp.zeros([], jnp.int32)
+
+
+def increment(count: jax.Array, condition: Any = True) -> jax.Array:
+    """count + 1 if `condition`, saturating at the largest int32."""
+    return jnp.where(condition, optax.safe_increment(count), count)
+
+
+def is_positive(x: jax.Array) -> jax.Array:
+    """Above zero and finite; false for NaN."""
+    return (x > 0) & (x < jnp.inf)
+
+
+def positive_or(x: jax.Array, fallback: Any) -> jax.Array:
+    """`x`, unless it is unusable or the 0 that a state holds for "not known yet"."""
+    return jnp.where(is_positive(x), x, fallback)
+
+
+def all_finite(tree: Tree) -> jax.Array:
+    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
+    return jnp.stack(finite).all() if finite else jnp.array(True)
+
+
+def scale(factor: Any, tree: Tree) -> Tree:
+    """factor · tree, widened."""
+    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, widen(tree))
+
+
+def add_scale(tree: Tree, factor: Any, other: Tree) -> Tree:
+    """tree + factor · other, widened."""
+    tree = widen(tree)
+    return optax.tree.add(tree, cast_like(scale(factor, other), tree))
+
+
+def subtract(tree: Tree, other: Tree) -> Tree:
+    tree = widen(tree)
+    return optax.tree.sub(tree, cast_like(other, tree))
+
+
+def dot(tree: Tree, other: Tree, dtype: Any, unit: Any = None) -> jax.Array:
+    """Re⟨tree, other⟩ / unit.
+
+    Dividing before multiplying matters: a squared gradient leaves float32's range when
+    the loss is in very small or very large units, and its ratio to the loss does not.
+    """
+    tree = widen(tree) if unit is None else scale(1 / unit, tree)
+    products = jax.tree.map(
+        lambda x, y: jnp.real(jnp.conj(x) * y).sum().astype(dtype),
+        tree,
+        cast_like(other, tree),
+    )
+    return sum(jax.tree.leaves(products), jnp.zeros([], dtype))
+
+
+def norm(tree: Tree, dtype: Any) -> jax.Array:
+    """The Euclidean norm, free of overflow and underflow at the cost of two passes."""
+    peaks = [jnp.abs(x).max(initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
+    unit = positive_or(jnp.stack(peaks).max(), 1)
+    return jnp.sqrt(unit) * jnp.sqrt(dot(tree, tree, dtype, unit))
+
+
+def zero_unless(condition: Any, tree: Tree) -> Tree:
+    """A select, since multiplying by zero would keep NaN."""
+    return jax.tree.map(lambda x: jnp.where(condition, x, jnp.zeros_like(x)), tree)
+
+
+class Sum(NamedTuple):
+    """Kahan's compensated sum; a plain float32 sum stops growing near 2²⁴ terms."""
+
+    total: jax.Array
+    excess: jax.Array
+
+    @classmethod
+    def zero(cls, dtype: Any) -> "Sum":
+        return cls(jnp.zeros([], dtype), jnp.zeros([], dtype))
+
+    def add(self, term: jax.Array) -> "Sum":
+        term = term - self.excess
+        total = self.total + term
+        return Sum(total, (total - self.total) - term)

@@ -1,0 +1,174 @@
+"""Step sizes built on Polyak's ratio D/‖g‖², where D = value − f_min."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak import _checks as checks
+from optax_polyak._accumulator import Accumulator, accumulate, check_constants
+from optax_polyak._numerics import (
+    Scalar,
+    Tree,
+    counter,
+    dot,
+    increment,
+    is_positive,
+    positive_or,
+    scalar,
+    scalar_dtype,
+)
+from optax_polyak._proxy import Proxy
+from optax_polyak._skip import step_or_skip
+
+FLAT_PROXY = (
+    "A Polyak rule inside variance reduction needs `mu` above 0: set it, or use "
+    "adasvrps(mu=None) to have it estimated."
+)
+
+
+class PolyakState(NamedTuple):
+    learning_rate: jax.Array
+    num_skipped: jax.Array
+    memory: Any
+
+
+class DecSPSMemory(NamedTuple):
+    smallest_ratio: jax.Array  # 0 before the first usable step
+    num_steps: jax.Array
+
+
+def _polyak_rule(
+    empty_memory: Callable[[Any], Any],
+    rule: Callable[[Any, jax.Array, jax.Array], tuple[jax.Array, Any, Any]],
+    default_f_min: Scalar,
+    max_learning_rate: Scalar | None,
+) -> optax.GradientTransformationExtraArgs:
+    """Builds a transformation from rule(memory, D, D/‖g‖²) -> (η, memory, usable).
+
+    The cap stays out of the memory, so that a scheduled cap can rise again.
+    """
+    checks.check_settings(f_min=default_f_min)
+    checks.check_optional(max_learning_rate=max_learning_rate)
+
+    def init(params: Tree) -> PolyakState:
+        checks.check_unmasked(params)
+        dtype = scalar_dtype(params)
+        return PolyakState(jnp.zeros([], dtype), counter(), empty_memory(dtype))
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Scalar | None = None,
+        grad: Tree = None,
+        f_min: Scalar | None = None,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, PolyakState]:
+        dtype = state.learning_rate.dtype
+        if f_min is not None:
+            checks.real_scalar(f_min, "`f_min`")
+        bound = scalar(default_f_min if f_min is None else f_min, dtype)
+        gap = batch_gap = checks.loss_value(value, dtype) - bound
+        if isinstance(value_fn, Proxy):
+            if value_fn.is_flat:
+                raise ValueError(FLAT_PROXY)
+            batch_gap = checks.loss_value(value_fn.batch_value, dtype) - bound
+            gap = jnp.where(value_fn.mu > 0, batch_gap + value_fn.offset(), 0)
+        checks.warn_if_below_bound(batch_gap)
+
+        gap = jnp.where(batch_gap >= 0, gap, 0)
+        grad = updates if grad is None else grad
+        slope = jnp.abs(dot(grad, updates, dtype, positive_or(gap, 1)))
+        usable = is_positive(gap) & is_positive(slope)
+        step, memory, rule_usable = rule(
+            state.memory, positive_or(gap, 1), 1 / positive_or(slope, 1)
+        )
+        usable &= rule_usable & is_positive(step)
+        if max_learning_rate is not None:
+            step = jnp.minimum(step, scalar(max_learning_rate, dtype))
+        new = PolyakState(step, state.num_skipped, memory)
+        return step_or_skip(usable, step, updates, new, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def scale_by_adasps(
+    c_scale: Scalar = 1.0,
+    *,
+    f_min: Scalar = 0.0,
+    c: Scalar | None = None,
+    restart_every: Scalar | None = None,
+    max_learning_rate: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies its input by the step size of `adasps`, keeping the sign.
+
+    Given `grad=`, `update` takes its input as a direction d and uses |⟨grad, d⟩| for
+    ‖g‖², so a preconditioner can come first. The arguments are those of `adasps`.
+
+    Example:
+        >>> opt = optax.chain(
+        ...     optax.scale_by_rms(), polyak.scale_by_adasps(), optax.scale(-1.0)
+        ... )
+        >>> x = jnp.array([2.0])  # the loss is x²
+        >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
+        Array([-1.], dtype=float32)
+    """
+    check_constants(c_scale, c, restart_every)
+
+    def rule(memory: Accumulator, gap: jax.Array, ratio: jax.Array) -> Any:
+        memory, usable = accumulate(
+            memory, gap, ratio, c_scale=c_scale, c=c, restart_every=restart_every
+        )
+        return memory.step_bound, memory, usable
+
+    return _polyak_rule(Accumulator.empty, rule, f_min, max_learning_rate)
+
+
+def scale_by_sps(
+    c: Scalar = 0.5,
+    *,
+    f_min: Scalar = 0.0,
+    max_learning_rate: Scalar | None = None,
+    growth: Scalar | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies its input by the step size of `sps`; see `scale_by_adasps`."""
+    checks.check_settings(c=c)
+    checks.check_optional(growth=growth)
+
+    def rule(previous: jax.Array, gap: jax.Array, ratio: jax.Array) -> Any:
+        step = ratio / scalar(c, ratio.dtype)
+        if growth is not None:
+            step = jnp.minimum(step, scalar(growth, ratio.dtype) * previous)
+        if max_learning_rate is None:
+            return step, step, True
+        cap = positive_or(scalar(max_learning_rate, ratio.dtype), jnp.inf)
+        return step, jnp.minimum(step, cap), True
+
+    return _polyak_rule(lambda dtype: jnp.ones([], dtype), rule, f_min, max_learning_rate)
+
+
+def scale_by_decsps(
+    c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies its input by the step size of `decsps`; see `scale_by_adasps`."""
+    checks.check_settings(c=c)
+
+    def rule(memory: DecSPSMemory, gap: jax.Array, ratio: jax.Array) -> Any:
+        dtype = ratio.dtype
+        smallest = jnp.minimum(ratio, positive_or(memory.smallest_ratio, jnp.inf))
+        count = increment(memory.num_steps)
+        step = smallest / scalar(c, dtype)
+        if max_learning_rate is not None:
+            cap = positive_or(scalar(max_learning_rate, dtype), jnp.inf)
+            step = jnp.minimum(step, cap)
+        return step / jnp.sqrt(count.astype(dtype)), DecSPSMemory(smallest, count), True
+
+    def empty(dtype: Any) -> DecSPSMemory:
+        return DecSPSMemory(jnp.zeros([], dtype), counter())
+
+    return _polyak_rule(empty, rule, f_min, max_learning_rate)
