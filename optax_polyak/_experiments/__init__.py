@@ -1,0 +1,1 @@
+"""The `optax-polyak` command. Imports the core, which never imports this."""

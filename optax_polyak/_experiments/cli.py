@@ -1,0 +1,146 @@
+"""The `optax-polyak` command line."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+import jax
+
+from optax_polyak._experiments.errors import InputError
+
+_NETWORK_DEFAULTS = {"depth": 10, "width": 8, "stem_stride": 2}
+_CIFAR_EPOCHS = 10
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"must be a whole number, 1 or more, not {text!r}")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="optax-polyak", description="Experiments with optimizers that need no tuning."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+
+    add = commands.add_parser(
+        "compare", help="run untuned methods beside tuned SGD and Adam"
+    ).add_argument
+    add(
+        "file",
+        nargs="?",
+        type=Path,
+        metavar="FILE",
+        help="LIBSVM data with two classes (default: scikit-learn's breast cancer data)",
+    )
+    add(
+        "--epochs",
+        type=_count,
+        default=20,
+        metavar="N",
+        help="default: 20; without variance reduction 3N, which costs the same",
+    )
+    add("--batch-size", type=_count, metavar="B", help="default: n/32, at most 128")
+    add("--methods", metavar="a,b", help="such as auto_svrg,adasps,svrg,adam")
+    add("--out", type=Path, default=Path("results"), metavar="DIR", help="default: results")
+
+    add = commands.add_parser(
+        "reproduce", help="run one of the paper's experiments"
+    ).add_argument
+    add("name", choices=("synthetic", "libsvm", "probability", "cifar"))
+    add(
+        "--data",
+        type=Path,
+        metavar="DIR",
+        help="the folder of data sets (default: download LIBSVM's; look for CIFAR here)",
+    )
+    add(
+        "--out",
+        type=Path,
+        default=Path("results"),
+        metavar="DIR",
+        help="where to write, and to resume from (default: results)",
+    )
+    add("--epochs", type=_count, metavar="N", help="default: by experiment")
+    add("--seeds", type=_count, default=3, metavar="N", help="default: 3")
+    add("--depth", type=int, choices=(10, 18, 34), help="cifar: default 10, the paper's 34")
+    add("--width", type=_count, help="cifar: default 8, the paper's 64")
+    add("--stem-stride", type=int, choices=(1, 2), help="cifar: default 2, the paper's 1")
+    return parser
+
+
+def _compare(arguments: argparse.Namespace) -> None:
+    from optax_polyak._experiments import compare
+
+    names = (
+        compare.DEFAULT_METHODS
+        if arguments.methods is None
+        else arguments.methods.split(",")
+    )
+    compare.compare(
+        arguments.file,
+        arguments.out,
+        methods=list(dict.fromkeys(name.strip().lower() for name in names)),
+        epochs=arguments.epochs,
+        batch_size=arguments.batch_size,
+    )
+
+
+def _reproduce(arguments: argparse.Namespace) -> None:
+    from optax_polyak._experiments import convex, reports
+
+    network = {k: v for k in _NETWORK_DEFAULTS if (v := getattr(arguments, k))}
+    if arguments.name == "cifar":
+        from optax_polyak._experiments import cifar
+
+        results = cifar.run(
+            arguments.data or Path(),
+            arguments.out,
+            epochs=arguments.epochs or _CIFAR_EPOCHS,
+            seeds=arguments.seeds,
+            **_NETWORK_DEFAULTS | network,
+        )
+        print(reports.cifar(results))
+    elif network:
+        raise InputError(
+            "--depth, --width and --stem-stride are for cifar: leave them out."
+        )
+    else:
+        results = convex.run(
+            arguments.name,
+            arguments.data,
+            arguments.out,
+            epochs=arguments.epochs,
+            seeds=arguments.seeds,
+        )
+        print(reports.convex(results))
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    was_x64 = jax.config.read("jax_enable_x64")
+    jax.config.update("jax_enable_x64", getattr(arguments, "name", None) != "cifar")
+    try:
+        (_compare if arguments.command == "compare" else _reproduce)(arguments)
+    except InputError as error:
+        problem = str(error)
+    except ModuleNotFoundError as error:
+        problem = (
+            f"{error.name} is missing: install this package with its `experiments` extra, "
+            "as in pip install '.[experiments]'."
+        )
+    except OSError as error:
+        problem = f"{error}: check the path, or name a writable folder with --out."
+    except KeyboardInterrupt:
+        print(
+            f"\nInterrupted. The finished curves are in {arguments.out}.", file=sys.stderr
+        )
+        return 130
+    else:
+        return 0
+    finally:
+        jax.config.update("jax_enable_x64", was_x64)
+    print(f"optax-polyak: {problem}", file=sys.stderr)
+    return 2
