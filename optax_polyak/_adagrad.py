@@ -172,7 +172,7 @@ def adasvrg(
         state = restart(state, outcome.is_first)
         unit = positive_or(state.grad_norm, 1)
         if learning_rate is None:
-            # Until some curvature shows, as on a linear stretch, move by the probe's length.
+            # Until some curvature shows, as on a linear stretch, move as the probe did.
             rate = positive_or(unit / state.curvature / math.sqrt(2), _PROBE_LENGTH)
         else:
             rate = scalar(learning_rate, unit.dtype)

@@ -30,26 +30,26 @@ _EPSILON = 1e-18
 
 
 class AdaSPSAdamState(NamedTuple):
-    count: jax.Array
+    num_steps: jax.Array
     mean_square: Tree
     rule: PolyakState
     velocity: optax.TraceState
 
 
-def _relative_cap(params: Tree, count: jax.Array, dtype: Any) -> jax.Array:
-    """min(0.05, 0.7/√t) times the typical size of a parameter.
+def _relative_cap(params: Tree, count: jax.Array, epoch_left: jax.Array) -> jax.Array:
+    """min(0.08, 1/√t) of a typical parameter, falling to 0 over each epoch.
 
-    Polyak's ratio overshoots when a network's loss stays far above `f_min`. The size is
-    a geometric mean over the leaves, so that one table of embeddings does not set it.
+    Polyak's ratio overshoots when a network's loss stays far above `f_min`; the fall
+    stands in for the decay that AdaSPS would then give. The typical size is a geometric
+    mean over the leaves, so that one table of embeddings does not set it.
     """
-    log_size = sum(
-        jnp.size(x)
-        / 2
-        * jnp.log(jnp.maximum(dot(x, x, dtype) / jnp.size(x), _SMALLEST_SIZE**2))
-        for x in jax.tree.leaves(params)
-        if jnp.size(x)
-    ) / float(optax.tree.size(params))
-    return jnp.minimum(0.05, 0.7 / jnp.sqrt(count.astype(dtype))) * jnp.exp(log_size)
+    leaves = [x for x in jax.tree.leaves(params) if jnp.size(x)]
+    log_size, total = jnp.zeros_like(count), sum(map(jnp.size, leaves))
+    for x in leaves:
+        mean_square = dot(x, x, count.dtype) / float(jnp.size(x))
+        share = jnp.size(x) / total
+        log_size += share / 2 * jnp.log(jnp.maximum(mean_square, _SMALLEST_SIZE**2))
+    return epoch_left * jnp.minimum(0.08, 1 / jnp.sqrt(count)) * jnp.exp(log_size)
 
 
 def adasps_adam(
@@ -80,13 +80,13 @@ def adasps_adam(
         b2: The decay of v.
         weight_decay: Decoupled, as in `optax.adamw`. Leave it out of the loss.
         mask: The leaves to decay, as in `optax.adamw`.
-        max_learning_rate: A fixed cap on η. None caps it at min(0.05, 0.7/√t) times the
-            typical size of a parameter.
+        max_learning_rate: A fixed cap on η. None caps it at min(0.08, 1/√t) times the
+            typical size of a parameter, times the share of the epoch that is left.
 
     Example:
         >>> opt, x = polyak.adasps_adam(restart_every=100), jnp.array([1.0, -1.0])
         >>> opt.update(2 * x, opt.init(x), x, value=x @ x)[0].round(4)
-        Array([-0.005,  0.005], dtype=float32)
+        Array([-0.008,  0.008], dtype=float32)
     """
     checks.check_settings(
         restart_every=restart_every, momentum=momentum, b2=b2, weight_decay=weight_decay
@@ -110,7 +110,7 @@ def adasps_adam(
     ) -> tuple[Tree, AdaSPSAdamState]:
         checks.require(params=params)
         dtype = scalar_dtype(params)
-        count = increment(state.count)
+        count = increment(state.num_steps)
         # The weight that makes the running mean equal Adam's bias-corrected one.
         decay = scalar(b2, dtype)
         weight = (1 - decay) / (1 - decay ** count.astype(dtype))
@@ -121,7 +121,9 @@ def adasps_adam(
         )
         cap = max_learning_rate
         if cap is None:
-            cap = _relative_cap(params, count, dtype)
+            steps_in = state.rule.memory.phase.astype(dtype) + 0.5
+            epoch_left = 1 - steps_in / scalar(restart_every, dtype)
+            cap = _relative_cap(params, count.astype(dtype), epoch_left)
         # A square that overflows must skip the step, or its coordinate would never move.
         grad = scale(
             jnp.where(all_finite(mean_square), 1, jnp.nan),

@@ -138,7 +138,11 @@ def armijo(
         ),
     )
     step = step_at(bracket.accepted)
-    resolved = slope_rtol * step * slope > 2 * noise
+    # A gradient that does not fit the loss also ends near the noise, but passes only
+    # thanks to it.
+    required = slope_rtol * step * slope
+    earned = bracket.accepted_change <= -required
+    resolved = required > jnp.where(earned, 2, 1000) * noise
     found = (bracket.accepted < _FAR) & (resolved | ~bracket.hit_wall)
     credible = (bracket.accepted_change < 0) | (bracket.accepted == first)
     return Search(step, found, resolved, credible, bracket.num_trials)

@@ -37,6 +37,7 @@ from optax_polyak._svrg import (
 _SAFETY = 0.4  # the share of the measured step size that is taken
 _GROWTH = 1.5  # of the step size, at most, in one step
 _RETREAT = 0.25  # of the step size, after a step that was too long
+_WILD = 20  # a batch that would divide the step size by this much is an outlier
 _MAX_MOMENTUM = 0.9
 _WINDOW = (10, 100)  # the bounds, in steps, of the averages' memory of one epoch
 _MAX_STRIKES = 10  # non-finite steps in a row that mean overflow, not a bad batch
@@ -91,7 +92,7 @@ def _observe(state: AutoSVRGState, sample: Sample, snapshot: Snapshot) -> Any:
     square = dot(sample.snapshot_grad, sample.snapshot_grad, dtype, unit)
     findings = Findings(
         change=change,
-        curvature=jnp.abs(dot(subtract(sample.params, snapshot.point), change, dtype)),
+        curvature=dot(subtract(sample.params, snapshot.point), change, dtype),
         variation=dot(change, _precondition(state, change), dtype, unit),
         unit=unit,
         grad_norm=jnp.sqrt(square) * jnp.sqrt(unit),
@@ -150,52 +151,60 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
 
 def _measure(
     state: AutoSVRGState, findings: Findings, epoch_length: jax.Array
-) -> AutoSVRGState:
-    """η = 0.4 · avg⟨Δx, Δg⟩/avg‖Δg‖², within the limit on its growth."""
+) -> tuple[AutoSVRGState, jax.Array]:
+    """η = 0.4 · avg⟨Δx, Δg⟩/avg‖Δg‖², and the step size for this batch."""
     weight, unit = 1 / jnp.clip(epoch_length, *_WINDOW), _unit(state)
     latest = positive_or(findings.variation * (findings.unit / unit), 0)
-    curvature = state.curvature + weight * (findings.curvature - state.curvature)
+    curvature = state.curvature + weight * (abs(findings.curvature) - state.curvature)
     variation = state.variation + weight * (latest - state.variation)
-    allowed = positive_or(_SAFETY * state.trust * (curvature / unit) / variation, jnp.inf)
+    allowed = _SAFETY * state.trust * (curvature / unit) / variation
     # At an exact minimum nothing moves, so nothing would ever check the growth.
     grown = jnp.where(state.full_grad_norm > 0, _GROWTH, 1) * state.learning_rate
-    return state._replace(
-        learning_rate=positive_or(jnp.minimum(allowed, grown), state.learning_rate),
-        curvature=curvature,
-        variation=variation,
+    rate = positive_or(
+        jnp.minimum(positive_or(allowed, jnp.inf), grown), state.learning_rate
     )
+    # A wild batch gets its own short step. In the averages it would linger for epochs.
+    is_wild = rate < state.learning_rate / _WILD
+    return state._replace(
+        learning_rate=jnp.where(is_wild, _RETREAT * state.learning_rate, rate),
+        curvature=jnp.where(is_wild, state.curvature, curvature),
+        variation=jnp.where(is_wild, state.variation, variation),
+    ), rate
 
 
 def _step(old: AutoSVRGState, sample: Sample, findings: Findings, outcome: Outcome) -> Any:
     dtype, jumping = old.learning_rate.dtype, old.jump_pending
-    count = outcome.count.astype(dtype)
-    epoch_length = count / jnp.maximum(outcome.num_refreshes, 1).astype(dtype)
-    state = _measure(old, findings, epoch_length)
+    num_epochs = jnp.maximum(outcome.num_refreshes, 1)
+    epoch_length = outcome.num_steps.astype(dtype) / num_epochs.astype(dtype)
+    state, rate = _measure(old, findings, epoch_length)
     if state.scales is not None:
-        scales = state.scales.add(sample.snapshot_grad, findings.grad_norm, 1 / (count + 1))
+        scales = state.scales.add(sample.snapshot_grad, findings.grad_norm)
         state = state._replace(scales=scales)
 
     # A new snapshot is x itself, so its full gradient serves as it is.
-    grad = add_scale(zero_unless(~jumping, findings.change), 1, outcome.snapshot.full_grad)
-    rate = jnp.where(jumping & (state.num_vetoes > 0), 0, state.learning_rate)
-    descent = scale(-rate, _precondition(state, grad))
+    change = zero_unless(~jumping, findings.change)
+    grad = add_scale(change, 1, outcome.snapshot.full_grad)
+    rate = jnp.where(jumping & (state.num_vetoes > 0), 0, rate)
     # Nesterov's momentum, with a memory of at most half an epoch.
     momentum = jnp.zeros([], dtype)
     if state.secants is not None:
         momentum = jnp.clip(1 - 2 / epoch_length, 0, _MAX_MOMENTUM)
-    velocity = add_scale(
-        scale(1 - momentum, descent), jnp.where(jumping, 0, momentum), state.velocity
-    )
-    updates = add_scale(
-        scale(1 - momentum**2, descent), jnp.where(jumping, 1, momentum**2), state.velocity
-    )
+    # Where the loss is concave, steps grow by themselves. At full length, or with
+    # momentum, they would cross the valley and end on the next plateau.
+    concave = findings.curvature < 0
+    rate = jnp.where(concave, rate / 2, rate)
+    descent = scale(-rate, _precondition(state, grad))
+    kept = jnp.where(jumping | concave, 0, momentum)
+    velocity = add_scale(scale(1 - momentum, descent), kept, state.velocity)
+    carried = jnp.where(jumping, 1, momentum * kept)
+    updates = add_scale(scale(1 - momentum**2, descent), carried, state.velocity)
+
     state = state._replace(
         num_strikes=counter(), velocity=velocity, jump_pending=jnp.array(False)
     )
     state = commit(outcome.usable, cast_like(state, old), old)
-    return _undo_overflow(
-        state, zero_unless(outcome.usable, updates), sample, findings, outcome
-    )
+    updates = zero_unless(outcome.usable, updates)
+    return _undo_overflow(state, updates, sample, findings, outcome)
 
 
 def _undo_overflow(

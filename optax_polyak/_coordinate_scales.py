@@ -1,6 +1,5 @@
 """The diagonal preconditioner of `auto_svrg`, for features in unequal units."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -9,85 +8,80 @@ import optax
 
 from optax_polyak._numerics import (
     Tree,
-    add_scale,
     counter,
     dot,
     increment,
-    is_positive,
     positive_or,
     scale,
     widen,
 )
 
-# Mean squares inside this band around the typical one are left alone: there they differ
-# through sampling and sparsity, not units, and scaling by them does harm.
-_BAND = (math.exp(-2), math.exp(2))
-_OUTLIER = 10.0  # a gradient counts for at most this many times the usual norm
+# Peaks this close to the typical one are left alone: they differ through sampling, not
+# units, and scaling by them does harm.
+_BAND = (0.1, 10.0)
+_OUTLIER = 10.0  # a gradient counts for at most this many times the norm of the peaks
+_FADING = 0.7  # of the peaks, at each snapshot
 
 
 def _squares(tree: Tree) -> Tree:
     return jax.tree.map(lambda x: jnp.real(x * x.conj()), widen(tree))
 
 
-class Scales(NamedTuple):
-    """The mean of (∇f_i(w)/unit)² over the run, for each coordinate.
+def _sum(tree: Tree, dtype: Any) -> jax.Array:
+    return jnp.asarray(sum(x.sum().astype(dtype) for x in jax.tree.leaves(tree)))
 
-    Gradients at x would not do: a coordinate that blows up would shrink its own scale,
-    and so hide from the step size that it is too long.
+
+class Scales(NamedTuple):
+    """The recent peak of (∇f_i(w)/unit)², for each coordinate.
+
+    A mean would take a rare feature for a small one. And gradients at x would not do: a
+    coordinate that blows up would shrink its own step, and so hide that η is too large.
     """
 
-    mean_square: Tree
-    total: jax.Array  # its sum; 0 until a gradient is seen
-    unit: jax.Array  # keeps the geometric mean of `mean_square` near 1
+    peaks: Tree
+    total: jax.Array  # their sum; 0 until a gradient is seen
+    unit: jax.Array  # keeps `total` near 1
+    typical_share: jax.Array  # their geometric mean over `total`, at the last snapshot
     num_snapshots: jax.Array
 
     @classmethod
     def empty(cls, params: Tree, dtype: Any) -> "Scales":
         zeros = optax.tree.zeros_like(_squares(params))
-        return cls(zeros, jnp.zeros([], dtype), jnp.ones([], dtype), counter())
+        total, unit, share = (jnp.full([], x, dtype) for x in (0, 1, 1))
+        return cls(zeros, total, unit, share, counter())
 
-    def add(self, grad: Tree, grad_norm: jax.Array, weight: jax.Array) -> "Scales":
-        """Averages in a batch's gradient, and moves `unit` so that `total` stays."""
-        weight = jnp.where(is_positive(grad_norm) & (self.total > 0), weight, 0)
-        grad_norm, root = positive_or(grad_norm, 1), jnp.sqrt(positive_or(self.total, 1))
-        size = jnp.minimum(grad_norm / self.unit / root, _OUTLIER)
-        growth = 1 - weight + weight * size**2
-        factor = jnp.sqrt(weight / growth) * size * root / grad_norm
-        return self._replace(
-            mean_square=add_scale(
-                _squares(scale(factor, grad)), (1 - weight) / growth, self.mean_square
-            ),
-            unit=self.unit * jnp.sqrt(growth),
-        )
+    def add(self, grad: Tree, grad_norm: jax.Array) -> "Scales":
+        limit = jnp.minimum(_OUTLIER * jnp.sqrt(self.total), 1e12)
+        factor = positive_or(jnp.minimum(1 / self.unit, limit / grad_norm), 0)
+        peaks = jax.tree.map(jnp.maximum, self.peaks, _squares(scale(factor, grad)))
+        return self._replace(peaks=peaks, total=_sum(peaks, self.total.dtype))
 
     def at_snapshot(self, full_grad: Tree, grad_norm: jax.Array) -> "Scales":
-        """Starts from the first full gradient, and moves the geometric mean back to 1."""
-        dtype = self.unit.dtype
+        """Starts from the first full gradient, and finds the typical peak anew."""
+        dtype, total = self.unit.dtype, positive_or(self.total, 1)
+        faded = scale(1 / total, self.peaks), self.unit * jnp.sqrt(_FADING * total)
         unit = positive_or(grad_norm, 1)
-        first = _squares(scale(1 / unit, full_grad)), (grad_norm > 0).astype(dtype), unit
-        mean_square, total, unit = optax.tree.where(self.total > 0, self[:3], first)
-        seen = jax.tree.map(jnp.sign, mean_square)
-        logs = jax.tree.map(lambda x: jnp.log(positive_or(x, 1)), mean_square)
-        centre = jnp.exp(dot(logs, seen, dtype) / jnp.maximum(dot(seen, seen, dtype), 1))
-        return Scales(
-            scale(1 / centre, mean_square),
-            total / centre,
-            unit * jnp.sqrt(centre),
-            increment(self.num_snapshots),
-        )
+        first = _squares(scale(1 / unit, full_grad)), unit
+        peaks, unit = optax.tree.where(self.total > 0, faded, first)
+        seen = jax.tree.map(jnp.sign, peaks)
+        logs = jax.tree.map(lambda x: jnp.log(positive_or(x, 1)), peaks)
+        share = jnp.exp(dot(logs, seen, dtype) / jnp.maximum(_sum(seen, dtype), 1))
+        total = jnp.sign(self.total + grad_norm)
+        return Scales(peaks, total, unit, share, increment(self.num_snapshots))
 
     def apply(self, tree: Tree) -> Tree:
-        """Divides by the mean square, as far as that lies outside the band.
+        """Divides by the peak over the typical one, as far as that leaves the band.
 
         Curvature grows with the square of a feature's units, so the root, which Adam
         uses, would undo only half of a mismatch. A floor that fades with the snapshots
         covers the features that the batches have not shown yet.
         """
+        typical = self.typical_share * positive_or(self.total, 1)
 
-        def factor(mean_square: jax.Array, x: jax.Array) -> jax.Array:
-            count = jnp.maximum(self.num_snapshots, 1).astype(mean_square.dtype)
-            mean_square = mean_square + 1 / count**2
-            return (jnp.clip(mean_square, *_BAND) / mean_square).astype(x.dtype)
+        def factor(peak: jax.Array, x: jax.Array) -> jax.Array:
+            count = jnp.maximum(self.num_snapshots, 1).astype(peak.dtype)
+            ratio = peak / typical.astype(peak.dtype) + 1 / count**2
+            return (jnp.clip(ratio, *_BAND) / ratio).astype(x.dtype)
 
         tree = widen(tree)
-        return optax.tree.mul(jax.tree.map(factor, self.mean_square, tree), tree)
+        return optax.tree.mul(jax.tree.map(factor, self.peaks, tree), tree)

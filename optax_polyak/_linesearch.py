@@ -78,6 +78,7 @@ def _linesearch_rule(
     ) -> tuple[Tree, LinesearchState]:
         checks.require(params=params, value=value, value_fn=value_fn, grad=grad)
         dtype = state.learning_rate.dtype
+        loss: Callable[[Tree], jax.Array]
         if isinstance(value_fn, Proxy):
             loss, batch_grad = value_fn.without_offset, value_fn.batch_grad
             value = value_fn.batch_value

@@ -33,14 +33,34 @@ from optax_polyak._skip import commit, counting_skips
 from optax_polyak._svrg import Method, Outcome, Sample, Snapshot, variance_reduced
 
 
+class Curvature(NamedTuple):
+    """‖g‖²/(2D), which is at most a batch's smoothness constant; 0 until known."""
+
+    first: jax.Array
+    largest: jax.Array
+
+    def seen(self, sample: Sample, f_min: Scalar | None) -> "Curvature":
+        """With no `f_min`, the size of the loss stands in for D."""
+        dtype = self.first.dtype
+        gap = checks.loss_value(sample.value, dtype)
+        if f_min is None:
+            gap = jnp.abs(gap)
+        else:
+            own = sample.extra_args.get("f_min")
+            gap -= scalar(f_min if own is None else own, dtype)
+        latest = dot(sample.grad, sample.grad, dtype, positive_or(gap, 1)) / 2
+        latest = jnp.where(is_positive(gap), positive_or(latest, 0), 0)
+        return Curvature(positive_or(self.first, latest), jnp.maximum(self.largest, latest))
+
+
 class ProxyState(NamedTuple):
-    mu_estimate: jax.Array  # 0 until known, and if μ is given
+    curvature: Curvature  # tracked only if μ is not given
     inner_state: optax.OptState
 
 
 class SGDState(NamedTuple):
     learning_rate: jax.Array
-    count: jax.Array
+    num_steps: jax.Array
 
 
 def observe_correction(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
@@ -59,38 +79,28 @@ def corrected(sample: Sample, correction: Tree, outcome: Outcome) -> tuple[Tree,
 def _proxy_method(
     inner: optax.GradientTransformation, mu: Scalar | None, f_min: Scalar | None = None
 ) -> Method:
-    """Hands `inner` the proxy. `mu=None` estimates μ from the loss's height over `f_min`."""
+    """Hands `inner` the proxy. With `mu=None`, μ and a cap come from `Curvature`."""
     checks.check_optional(mu=mu)
     inner = counting_skips(optax.with_extra_args_support(inner))
     is_flat = mu is not None and checks.concrete(mu) == 0
 
     def init(params: Tree) -> ProxyState:
-        return ProxyState(jnp.zeros([], scalar_dtype(params)), inner.init(widen(params)))
-
-    def estimate_mu(known: jax.Array, sample: Sample) -> jax.Array:
-        gap = checks.loss_value(sample.value, known.dtype)
-        if f_min is None:
-            gap = jnp.abs(gap)
-        else:
-            gap -= scalar(sample.extra_args.get("f_min", f_min), known.dtype)
-        guess = 0.05 * dot(sample.grad, sample.grad, known.dtype, positive_or(gap, 1))
-        guess = jnp.where(is_positive(gap), positive_or(guess, 0), 0)
-        return positive_or(known, guess)
+        zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(2))
+        return ProxyState(Curvature(*zeros), inner.init(widen(params)))
 
     def step(state: ProxyState, sample: Sample, correction: Tree, outcome: Outcome) -> Any:
-        dtype = state.mu_estimate.dtype
         correction, grad = corrected(sample, correction, outcome)
-        estimate = state.mu_estimate
-        if mu is None:
-            estimate = estimate_mu(estimate, sample)
+        curvature = state.curvature.seen(sample, f_min) if mu is None else state.curvature
+        dtype = curvature.first.dtype
         proxy = Proxy(
             batch_loss=sample.loss,
             batch_value=sample.value,
             batch_grad=sample.grad,
             params=sample.params,
             correction=correction,
-            mu=estimate if mu is None else scalar(mu, dtype),
+            mu=0.1 * curvature.first if mu is None else scalar(mu, dtype),
             is_flat=bool(is_flat),
+            polyak_cap=1 / positive_or(curvature.largest, 1) if mu is None else None,
         )
         extra_args = {**sample.extra_args, "grad": grad, "value_fn": proxy}
         if sample.value is not None:
@@ -98,7 +108,7 @@ def _proxy_method(
         updates, inner_state = inner.update(
             grad, state.inner_state, sample.params, **extra_args
         )
-        new = cast_like(ProxyState(estimate, inner_state), state)
+        new = cast_like(ProxyState(curvature, inner_state), state)
         return zero_unless(outcome.usable, updates), commit(outcome.usable, new, state)
 
     return Method(init, observe_correction, step)
@@ -167,7 +177,8 @@ def adasvrps(
 
     Args:
         refresh_prob: As in `loopless_svrg`, and so is `key`.
-        mu: μ, above 0. None estimates it.
+        mu: μ, above 0. None takes a tenth of the first ‖g‖²/(2D), and also caps η at
+            the smallest 2D/‖g‖² so far, since no μ alone makes the first steps safe.
         c_scale: As in `adasps`, and so are the rest.
 
     Example:
@@ -210,7 +221,7 @@ def adasvrls(
 
     Args:
         refresh_prob: As in `loopless_svrg`, and so is `key`.
-        mu: μ. None estimates it.
+        mu: μ. None takes a tenth of the first ‖g‖²/(2|value|).
         c_scale: As in `adasls`, and so are the rest.
 
     Example:
@@ -257,9 +268,9 @@ def svrg(
 
     # optax.sgd, but keeping its step size where `optax.tree.get` finds it.
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, SGDState]:
-        rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+        rate = learning_rate(state.num_steps) if callable(learning_rate) else learning_rate
         rate = scalar(rate, state.learning_rate.dtype)
-        return scale(-rate, updates), SGDState(rate, increment(state.count))
+        return scale(-rate, updates), SGDState(rate, increment(state.num_steps))
 
     sgd = optax.GradientTransformation(
         lambda params: SGDState(jnp.zeros([], scalar_dtype(params)), counter()), update

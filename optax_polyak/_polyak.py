@@ -91,6 +91,8 @@ def _polyak_rule(
         usable &= rule_usable & is_positive(step)
         if max_learning_rate is not None:
             step = jnp.minimum(step, scalar(max_learning_rate, dtype))
+        if isinstance(value_fn, Proxy) and value_fn.polyak_cap is not None:
+            step = jnp.minimum(step, value_fn.polyak_cap)
         new = PolyakState(step, state.num_skipped, memory)
         return step_or_skip(usable, step, updates, new, state)
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._numerics import Tree, dot, positive_or, scalar, subtract
+from optax_polyak._numerics import Scalar, Tree, dot, positive_or, scalar, subtract
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,12 +20,13 @@ class Proxy:
     """
 
     batch_loss: Callable[[Tree], jax.Array]  # f_i
-    batch_value: jax.Array | None  # f_i(x_t)
+    batch_value: Scalar | None  # f_i(x_t)
     batch_grad: Tree  # ∇f_i(x_t)
     params: Tree  # x_t
     correction: Tree  # c
     mu: jax.Array
     is_flat: bool  # μ is known to be 0, so F has no lower bound
+    polyak_cap: jax.Array | None  # on a Polyak rule's step size, if μ is estimated
 
     def offset(self) -> jax.Array:
         """‖c‖²/(2μ), or 0 if μ is 0."""

@@ -34,7 +34,7 @@ class Snapshot(NamedTuple):
 
 
 class SVRGState(NamedTuple):
-    count: jax.Array
+    num_steps: jax.Array
     key: jax.Array  # raw key data
     wait: Sum
     refresh_due: jax.Array
@@ -73,7 +73,7 @@ class Outcome(NamedTuple):
     is_first: jax.Array  # the first snapshot was taken in this step
     usable: jax.Array  # the batch and any new full gradient were finite
     refresh_failed: jax.Array  # the batch was finite, and the full gradient was not
-    count: jax.Array  # of steps, this one included
+    num_steps: jax.Array  # this one included
     num_refreshes: jax.Array
 
 
@@ -142,7 +142,7 @@ def variance_reduced(
         # A copy, so that parameters and state can be donated together.
         point = jax.tree.map(jnp.copy, cast_like(params, params))
         return SVRGState(
-            count=counter(),
+            num_steps=counter(),
             key=key_data(key),
             wait=Sum.zero(jnp.float32),
             refresh_due=jnp.array(True),
@@ -186,7 +186,7 @@ def variance_reduced(
             for _ in range(method.extra_full_gradients):
                 num_refreshes = increment(num_refreshes, is_first)
             return old._replace(
-                wait=draw_wait(key_at(old.key, old.count, "coin")),
+                wait=draw_wait(key_at(old.key, old.num_steps, "coin")),
                 refresh_due=~finite,
                 num_refreshes=num_refreshes,
                 has_snapshot=old.has_snapshot | keep,
@@ -202,20 +202,20 @@ def variance_reduced(
         else:
             state = run_if(state.refresh_due & usable, refresh, state)
 
-        count = increment(state.count)
+        count = increment(state.num_steps)
         outcome = Outcome(
             snapshot=state.snapshot,
             is_first=is_first,
             usable=usable & ~state.refresh_due,
             refresh_failed=usable & state.refresh_due,
-            count=count,
+            num_steps=count,
             num_refreshes=state.num_refreshes,
         )
         step, inner_state = method.step(state.inner_state, sample, findings, outcome)
         # The next step's coin is tossed now, so that `refresh_due` can announce it.
         wait, won = toss(state.wait, probability(refresh_prob, increment(count)))
         return cast_like(step, updates), state._replace(
-            count=count,
+            num_steps=count,
             wait=wait,
             refresh_due=state.refresh_due | won,
             inner_state=inner_state,
