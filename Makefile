@@ -1,0 +1,42 @@
+PYTHON ?= python3
+# The newest JAX needs Python 3.12 or later: this looks in pyenv, then on the PATH.
+NEWEST_PYTHON ?= $(lastword $(shell command -v python3.12 python3.13 python3.14) \
+	$(sort $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[2-9].*/bin/python)))
+# The run-time lower bounds in pyproject.toml, as exact pins.
+OLDEST = $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/>=/==/g; s/,//g')
+PYTEST = -m pytest -n 2 --dist loadfile $(ARGS)
+
+.PHONY: demo test lint test-oldest test-newest benchmarks
+
+demo: .venv/.experiments
+	.venv/bin/optax-polyak compare
+
+test: .venv/.test
+	.venv/bin/python $(PYTEST)
+
+lint: .venv/.test .venv/.lint
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --editable '.[test]' $(OLDEST)
+	.venv-oldest/bin/python $(PYTEST)
+
+test-newest:
+	$(if $(NEWEST_PYTHON),,$(error No Python 3.12 or later found: set NEWEST_PYTHON))
+	$(NEWEST_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
+	.venv-newest/bin/python $(PYTEST)
+
+benchmarks: .venv/.benchmarks
+	$(if $(DATA),,$(error Name the folder of data sets: make benchmarks DATA=path))
+	for name in $(or $(ONLY),speed convex networks); do \
+		.venv/bin/python -m benchmarks.$$name --data "$(DATA)" || exit; done
+
+# Installs the package with the extra of that name.
+.venv/.%: pyproject.toml
+	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
+	.venv/bin/python -m pip install --quiet --editable '.[$*]'
+	touch $@

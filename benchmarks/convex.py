@@ -1,0 +1,99 @@
+"""Untuned `auto_svrg` beside the best of nine SVRG step sizes, at equal cost."""
+
+import functools
+import math
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+from tqdm import tqdm
+
+import optax_polyak as polyak
+from benchmarks import suite
+from benchmarks.options import parse_folders
+from optax_polyak._experiments.curves import relative_gaps, run_curve, table
+from optax_polyak._experiments.problems import Problem
+from optax_polyak._experiments.results import Results
+
+EPOCHS, SEEDS, MAX_DIGITS = 20, range(5), 10
+UNTUNED = ("auto_svrg", "adasvrps", "adasvrls")
+
+
+def digits(results: Results, title: str, method: str) -> np.ndarray:
+    """Digits of the last relative gap, for each seed; negative above the start."""
+    problem = results.problem(title)
+    gaps = relative_gaps(problem["methods"][method].values(), problem["f_star"])
+    return np.minimum(-np.log10(gaps[:, -1]), MAX_DIGITS)
+
+
+def measure(
+    results: Results, title: str, problem: Problem, curvature: float, batch_size: int
+) -> str:
+    """Runs every method, each seed with the same batches and coins; names SVRG's best."""
+    results.problem(title).update(f_star=problem.f_star, rows=problem.num_rows)
+    prob = batch_size / problem.num_rows
+    run = functools.partial(run_curve, problem, batch_size=batch_size, epochs=EPOCHS)
+    for method in UNTUNED:
+        bound = {"f_min": problem.f_min} if method == "adasvrps" else {}
+        curve = functools.partial(run, getattr(polyak, method)(prob, **bound))
+        for seed in SEEDS:
+            results.curve(title, method, seed, functools.partial(curve, seed=seed))
+
+    svrg = optax.inject_hyperparams(polyak.svrg)(1.0, prob)
+
+    def score(half_decades: int) -> float:
+        rate, method = 10 ** (half_decades / 2), f"svrg {half_decades}"
+        for seed in SEEDS:
+            curve = functools.partial(run, svrg, seed=seed, learning_rate=rate)
+            results.curve(title, method, seed, curve)
+        return float(np.median(digits(results, title, method)))
+
+    # Nine rates half a decade apart, grown from a guess towards the better side, so that
+    # the best is never at the edge for want of a good guess.
+    centre = round(2 * math.log10(3 / curvature))
+    scores = {k: score(k) for k in range(centre - 1, centre + 2)}
+    while len(scores) < 9:
+        best = max(sorted(scores), key=scores.__getitem__)
+        go_down = scores[best] <= 0 or best - min(scores) <= max(scores) - best
+        k = min(scores) - 1 if go_down else max(scores) + 1
+        scores[k] = score(k)
+    return f"svrg {max(scores, key=scores.__getitem__)}"
+
+
+def report(results: Results, half: str, best: dict[str, str]) -> str:
+    rows, leads, above = [], [], dict.fromkeys(UNTUNED, 0)
+    for title, svrg in best.items():
+        found = {method: digits(results, title, method) for method in (svrg, *UNTUNED)}
+        leads.append(np.median(found["auto_svrg"]) - np.median(found[svrg]))
+        cells = [f"{np.median(x):.1f}{'!' * int((x < 0).sum())}" for x in found.values()]
+        rows.append([title, *cells[:2], f"{leads[-1]:+.1f}", *cells[2:]])
+        for method in UNTUNED:
+            above[method] += int((found[method] < 0).sum())
+    header = [f"Digits, {half}", "best SVRG", "auto_svrg", "lead", *UNTUNED[1:]]
+    return (
+        f"{table(header, rows)}\n"
+        f"Lead: mean {np.mean(leads):+.2f}, least {min(leads):+.2f}. "
+        f"Runs that ended above their start (!), of {len(SEEDS) * len(rows)}: "
+        f"{', '.join(f'{method} {count}' for method, count in above.items())}.\n"
+    )
+
+
+def main(data: Path, out: Path) -> str:
+    jax.config.update("jax_enable_x64", True)
+    results = Results(out, "convex", {"epochs": EPOCHS})
+    reports = []
+    for half in suite.HALVES:
+        best = {}
+        for name, fit, batch_sizes in tqdm(list(suite.cases(half)), half, disable=None):
+            problem, curvature = suite.build(name, fit, data)
+            for size in batch_sizes:
+                title = f"{name}, {fit}, B = {size}"
+                best[title] = measure(results, title, problem, curvature, size)
+            jax.clear_caches()
+        reports.append(report(results, half, best))
+    return "\n".join(reports)
+
+
+if __name__ == "__main__":
+    print(main(*parse_folders(__doc__)))

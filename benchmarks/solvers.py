@@ -1,0 +1,139 @@
+"""`minimize` at its defaults beside scikit-learn, and as the problem grows."""
+
+import functools
+import math
+import subprocess
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import stats
+from sklearn.linear_model import LogisticRegression
+
+import optax_polyak as polyak
+from benchmarks.timing import compile_timed, race, seconds
+from optax_polyak._experiments import newton
+from optax_polyak._experiments.curves import table
+from optax_polyak._experiments.libsvm import read_binary
+from optax_polyak._experiments.problems import logistic_loss
+from optax_polyak._minimize import dataset, loop
+
+TARGET = 1e-5
+DENSE = ("ijcnn1", "w8a", "a9a", "phishing", "mushrooms")
+SOLVERS = ("sag", "saga", "lbfgs", "liblinear")
+_FIRST_CALL = """
+import time, jax, numpy as np, optax_polyak as polyak
+X = np.random.default_rng(0).normal(size=(1000, 20)).astype("f")
+loss = lambda w, b: jax.nn.softplus(-b[1] * (b[0] @ w)).mean() + w @ w / 2000
+start = time.perf_counter()
+polyak.minimize(loss, np.zeros(20, "f"), (X, np.sign(X[:, 0] + X[:, 1])))
+print(time.perf_counter() - start)
+"""
+
+
+def _fewest(is_enough: Callable[[int], bool], limit: int = 1024) -> int | None:
+    """The smallest number of iterations that is enough, by doubling and bisection."""
+    high = 8
+    while not is_enough(high):
+        if (high := 2 * high) > limit:
+            return None
+    low = high // 2 if high > 8 else 0
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if is_enough(middle) else (middle, high)
+    return high
+
+
+def time_to_target(path: Path, dense: bool) -> tuple[dict[str, float], int | None, float]:
+    """Warm times with just enough iterations; our epochs; and our first call's time.
+
+    Everyone starts from the same host arrays, so copying and packing them counts.
+    """
+    exact, labels = read_binary(path)
+    f_star = newton.minimum(exact, labels, newton.logistic)
+    features = exact.astype("f").toarray() if dense else exact.astype("f")
+    if not dense:  # scikit-learn's solvers insist on 32-bit indices
+        features.indices, features.indptr = (
+            features.indices.astype("i"),
+            features.indptr.astype("i"),
+        )
+    data, loss = (features, labels.astype("f")), logistic_loss(len(labels))
+
+    def fit(solver: str, **limit: int) -> Any:
+        if solver == "minimize":
+            return polyak.minimize(
+                loss, np.zeros(exact.shape[1], "f"), data, **limit
+            ).params
+        model = LogisticRegression(
+            solver=solver, fit_intercept=False, tol=1e-15, random_state=0, **limit
+        )
+        with warnings.catch_warnings(action="ignore"):
+            return model.fit(*data).coef_[0]
+
+    def limited(solver: str, count: int) -> Any:
+        return fit(solver, **{"max_epochs" if solver == "minimize" else "max_iter": count})
+
+    def is_enough(solver: str, count: int) -> bool:
+        w = np.asarray(limited(solver, count), float)
+        value = np.logaddexp(0, -labels * (exact @ w)).mean() + w @ w / (2 * len(labels))
+        return bool(value - f_star <= TARGET * (math.log(2) - f_star))
+
+    first_call = seconds(functools.partial(limited, "minimize", 1))
+    counts = {s: _fewest(functools.partial(is_enough, s)) for s in ("minimize", *SOLVERS)}
+    rivals = {s: functools.partial(limited, s, n) for s, n in counts.items() if n}
+    times = race({**rivals, "to tol": functools.partial(fit, "minimize")}, 7)
+    return dict.fromkeys(counts, math.inf) | times, counts["minimize"], first_call
+
+
+def against_scikit_learn(folder: Path) -> str:
+    rows, ratios = [], []
+    for name in (*DENSE, "rcv1_rebuilt"):
+        times, epochs, first_call = time_to_target(folder / f"{name}.bz2", name in DENSE)
+        peers = min(times["sag"], times["saga"]), min(times[s] for s in SOLVERS)
+        ratios.append(np.array(peers) / times["minimize"])
+        cells = [f"{1e3 * times[k]:.0f}" for k in ("minimize", *SOLVERS)]
+        own = f"{1e3 * times['to tol']:.0f}", f"{first_call:.1f}"
+        rows.append([name, epochs, *cells, *(f"{r:.2f}" for r in ratios[-1]), *own])
+    means = [f"**{mean:.2f}**" for mean in stats.gmean(ratios[:-1])]
+    rows.insert(-1, ["geometric mean", *[""] * 6, *means, "", ""])
+    header = ["Set", "epochs", "minimize, ms", *SOLVERS, "vs SAG(A)", "vs best"]
+    return table([*header, "to its own `tol`, ms", "first call, s"], rows)
+
+
+def first_call() -> str:
+    times = [
+        float(subprocess.check_output([sys.executable, "-c", _FIRST_CALL]))
+        for _ in range(5)
+    ]
+    return f"First call on 1000 × 20, in a new process: {np.median(times):.2f} s.\n"
+
+
+def _footprint(loss: Any, start: np.ndarray, data: Any) -> list[str]:
+    """The loop's peak memory, and the scratch space of its full gradient, in MB."""
+    prepared = dataset.prepare(data, None, len(start))
+    optimizer = polyak.auto_svrg(polyak.periodic_refresh(prepared.steps_per_epoch))
+    task = loop.Task(loss, optimizer, None, False)
+    carry = loop.begin(task, start, None, np.zeros(2, np.uint32), False)
+    whole = compile_timed(loop.compiled_loop(False), task, prepared, carry, 1, 0.0)
+    full = jax.jit(lambda data, x: data.value_and_grad(loss, x))
+    scratch = compile_timed(full, prepared, start).fn.memory_analysis().temp_size_in_bytes
+    return [f"{whole.megabytes:.1f}", f"{scratch / 1e6:.1f}"]
+
+
+def scaling() -> str:
+    rng, rows = np.random.default_rng(0), []
+    for n, d in [(10**4, 100), (10**5, 100), (10**6, 100), (10**4, 1000), (10**4, 10**4)]:
+        features = rng.standard_normal((n, d), "f")
+        labels = np.sign(features[:, 0] + rng.standard_normal(n, "f"))
+        problem = logistic_loss(n), np.zeros(d, "f"), jax.device_put((features, labels))
+        run = functools.partial(polyak.minimize, *problem, tol=0, progress=False)
+        times = race({str(k): functools.partial(run, max_epochs=k) for k in (1, 6)}, 5)
+        epoch = (times["6"] - times["1"]) / 5
+        rows.append([f"{n:,} × {d:,}", f"{1e3 * epoch:.1f}", *_footprint(*problem)])
+    return table(
+        ["Rows × parameters", "epoch, ms", "peak, MB", "full gradient's scratch, MB"], rows
+    )

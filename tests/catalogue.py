@@ -1,0 +1,54 @@
+"""Every exported optimizer, as the contract suite builds it."""
+
+import inspect
+
+import optax
+import pytest
+
+import optax_polyak as polyak
+
+P = 0.2
+SETTINGS = {
+    "adasps": {},
+    "adasps+momentum": {"momentum": 0.5, "restart_every": 20},
+    "adasls": {},
+    "adasls+momentum": {"momentum": 0.5, "restart_every": 20},
+    "adasps_adam": {"restart_every": 20},
+    "sps": {},
+    "decsps": {},
+    "sls": {},
+    "adagrad_norm": {"learning_rate": 3.0},
+    "svrg": {"learning_rate": 0.1, "refresh_prob": P},
+    "loopless_svrg": {"inner": optax.sgd(0.05, momentum=0.5), "refresh_prob": P},
+    "adasvrps": {"refresh_prob": P},
+    "adasvrls": {"refresh_prob": P},
+    "adasvrg": {"refresh_prob": P},
+    "auto_svrg": {"refresh_prob": P},
+}
+VARIANCE_REDUCED = [name for name in SETTINGS if "refresh_prob" in SETTINGS[name]]
+POLYAK = ["adasps", "adasps+momentum", "adasps_adam", "sps", "decsps", "adasvrps"]
+SEARCHING = ["adasls", "adasls+momentum", "sls", "adasvrls"]
+# The others have a learning rate or a default cap, in the units of the loss.
+UNIT_FREE = sorted({*SETTINGS} - {"decsps", "sls", "adagrad_norm", "svrg", "loopless_svrg"})
+
+
+def factory(name):
+    return getattr(polyak, name.partition("+")[0])
+
+
+def build(name, **changes):
+    return factory(name)(**SETTINGS[name] | changes)
+
+
+def exported_optimizers():
+    """All that return an optimizer; each `scale_by_` part runs inside its namesake."""
+    return {
+        name.removeprefix("scale_by_")
+        for name in polyak.__all__
+        if inspect.signature(getattr(polyak, name)).return_annotation
+        is optax.GradientTransformationExtraArgs
+    }
+
+
+def each(names=SETTINGS):
+    return pytest.mark.parametrize("name", list(names))

@@ -1,0 +1,104 @@
+"""The runs that need several devices or processes; `test_devices.py` starts them."""
+
+import functools
+import json
+import sys
+
+import jax
+import numpy as np
+import optax
+from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import PartitionSpec as P
+
+import optax_polyak as polyak
+from tests.catalogue import SETTINGS, build
+from tests.problems import Quadratic, draw, update
+from tests.recipes import execute
+
+PROBLEM = Quadratic(n=16, d=8)
+
+
+def place(tree, mesh, spec):
+    sharding = NamedSharding(mesh, spec)
+    return jax.tree.map(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree
+    )
+
+
+def train(name, mesh, params_spec, data_spec):
+    opt = build(name)
+
+    @jax.jit
+    def step(x, state, batch, data):
+        updates, state = update(opt, PROBLEM.jax_loss, x, state, batch, data)
+        return optax.apply_updates(x, updates), state
+
+    x, data = place(PROBLEM.start, mesh, params_spec), place(PROBLEM.data, mesh, data_spec)
+    state = jax.tree.map(
+        lambda a: a if a.committed else place(np.asarray(a), mesh, P()), opt.init(x)
+    )
+    for rows in draw(16, 12, 4):
+        batch = place(tuple(a[rows] for a in PROBLEM.data), mesh, data_spec)
+        x, state = jax.block_until_ready(step(x, state, batch, data))
+    for leaf in jax.tree.leaves(getattr(state, "snapshot", ())):
+        assert leaf.sharding.is_equivalent_to(NamedSharding(mesh, params_spec), 1)
+    return np.asarray(x).tolist()
+
+
+def minimize(mesh):
+    problem = Quadratic(n=40000, d=2)  # more than a chunk on each device
+    data = place(problem.data, mesh, P("rows"))
+    result = polyak.minimize(
+        problem.jax_loss, problem.start, data, batch_size=4000, max_epochs=2
+    )
+    return np.asarray(result.params).tolist()
+
+
+def mesh_of(shape, axis_type=AxisType.Auto):
+    devices = np.array(jax.devices()[: np.prod(shape)]).reshape(shape)
+    return Mesh(devices, ("rows", "columns"), axis_types=(axis_type,) * 2)
+
+
+def four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    replicas = execute("Sharding").params.addressable_shards
+    found = {"shard_map": [np.asarray(shard.data).tolist() for shard in replicas]}
+    jax.config.update("jax_enable_x64", True)
+    specs = P("columns"), P("rows", "columns")
+    found["automatic"] = {name: train(name, mesh_of((2, 2)), *specs) for name in SETTINGS}
+    found["automatic"]["minimize"] = minimize(mesh_of((4, 1)))
+    found["explicit"] = {"minimize": minimize(mesh_of((4, 1), AxisType.Explicit))}
+    with jax.set_mesh(mesh := mesh_of((2, 2), AxisType.Explicit)):
+        for name in ("adasvrls", "auto_svrg", "adasps_adam", "adasvrg"):
+            found["explicit"][name] = train(name, mesh, *specs)
+    return found
+
+
+def two_processes(port, rank):
+    # Gloo would otherwise connect through the address of the host's name.
+    from jaxlib import _jax
+
+    _jax.make_gloo_tcp_collectives = functools.partial(
+        _jax.make_gloo_tcp_collectives, hostname="127.0.0.1"
+    )
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        2,
+        int(rank),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+        initialization_timeout=120,
+    )
+    jax.config.update("jax_enable_x64", True)
+    mesh = mesh_of((2, 1))
+    found = {name: train(name, mesh, P(), P("rows")) for name in ("adasvrls", "auto_svrg")}
+    found["minimize"] = minimize(mesh)
+    jax.distributed.shutdown()
+    return found
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_disable_most_optimizations", True)
+    found = two_processes(*sys.argv[1:]) if sys.argv[1:] else four_devices()
+    print("RESULT", json.dumps(found))

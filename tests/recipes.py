@@ -1,0 +1,35 @@
+"""The Python blocks of the README and the docs, as runnable recipes."""
+
+import re
+import types
+from pathlib import Path
+
+ROOT = Path(__file__).parents[1]
+
+
+def _read():
+    """By heading. A block under a page's title is that page's set-up."""
+    recipes = {}
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))):
+        setup, heading = "", ""
+        pattern = r"^```(\w*)\n(.*?)^```|^(#+ [^\n]*)"
+        for language, code, title in re.findall(
+            pattern, page.read_text("utf-8"), re.M | re.S
+        ):
+            heading = title or heading
+            if language == "python":
+                setup += code if heading.startswith("# ") else ""
+                name = heading.lstrip("# ")
+                recipes[name] = (
+                    setup if heading.startswith("# ") else recipes.get(name, setup) + code
+                )
+    return recipes
+
+
+RECIPES = _read()
+
+
+def execute(name):
+    module = types.ModuleType(__name__)
+    exec(compile(RECIPES[name], name, "exec"), vars(module))
+    return module

@@ -1,0 +1,104 @@
+"""The contract for mistakes: one line, naming the argument and the remedy."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_polyak as polyak
+from tests.catalogue import POLYAK, SEARCHING, VARIANCE_REDUCED, build, each, factory
+
+X = jnp.ones(2)
+ARGUMENTS = {"params": X, "value": 2.0, "value_fn": jnp.sum, "full_grad_fn": jnp.sin}
+INVALID = {
+    "b0": [-1.0],
+    "b2": [1.0],
+    "c": [0.0, np.inf],
+    "c_scale": [0, -1.0, np.nan, "1", None, np.ones(2), lambda count: 1.0],
+    "decrease_factor": [0.0, 1.0],
+    "f_min": [np.nan, -np.inf],
+    "growth": [0.5],
+    "inner": [optax.sgd],
+    "key": [0, jax.random.split(jax.random.key(0))],
+    "learning_rate": [0.0, -1.0],
+    "max_learning_rate": [0.0, jnp.array(-1.0)],
+    "momentum": [1.0, -0.1],
+    "mu": [-1.0],
+    "refresh_prob": [-0.1, 1.5, None],
+    "restart_every": [0, 2.5],
+    "slope_rtol": [0.0, 1.0],
+    "weight_decay": [-1.0],
+}
+
+
+def fails(naming, fn, *args, **kwargs):
+    with pytest.raises((ValueError, TypeError), match=naming) as caught:
+        fn(*args, **kwargs)
+    assert "\n" not in str(caught.value)
+
+
+def update(opt, **changes):
+    return opt.update(X, opt.init(X), **ARGUMENTS | changes)
+
+
+@each()
+def test_invalid_settings(name):
+    for setting, parameter in inspect.signature(factory(name)).parameters.items():
+        if setting != "mask" and not isinstance(parameter.default, bool):
+            for value in INVALID[setting]:
+                fails(f"`{setting}`", build, name, **{setting: value})
+
+
+@each()
+def test_missing_arguments(name):
+    needed = {
+        "value": POLYAK + SEARCHING,
+        "value_fn": SEARCHING + VARIANCE_REDUCED,
+        "full_grad_fn": VARIANCE_REDUCED,
+        "params": [*SEARCHING, *VARIANCE_REDUCED, "adasps_adam"],
+    }
+    for argument, names in needed.items():
+        if name in names:
+            fails(f"needs `{argument}`: ", update, build(name), **{argument: None})
+        else:
+            assert (update(build(name), **{argument: None})[0] < 0).all()
+
+
+@each()
+def test_a_value_that_is_no_real_scalar(name):
+    fails("`value` must be a scalar.*mean", update, build(name), value=X)
+    fails("`value` must be a scalar.*aux", update, build(name), value=(1.0, {}))
+    fails("`value` must be real", update, build(name), value=jnp.array(1j))
+
+
+@each(sorted({*SEARCHING, *VARIANCE_REDUCED}))
+def test_a_wrong_value_fn(name):
+    fails("'batch'.*keyword", update, build(name), value_fn=lambda p, batch: p @ batch)
+    fails("`value_fn` must be a scalar", update, build(name), value_fn=lambda p: p)
+    fails("`value_fn` must be a function", update, build(name), value_fn=2.0)
+
+
+@each(VARIANCE_REDUCED)
+def test_a_wrong_full_grad_fn(name):
+    wrong = jax.value_and_grad(jnp.sum)
+    fails("use jax.grad", update, build(name), full_grad_fn=wrong)
+
+
+def test_settings_that_conflict():
+    fails("only one", polyak.adasps, 2.0, c=1.0)
+    fails("`mu` above 0", polyak.adasvrps, 0.1, mu=0.0)
+    fails("`mu` above 0", update, polyak.loopless_svrg(polyak.adasps(), 0.1))
+    fails("`max_learning_rate`", polyak.adasls, warm_start=False)
+    fails("needs `grad`", update, polyak.scale_by_adasls())
+
+
+def test_the_small_parts():
+    fails("`period`", polyak.periodic_refresh, 0)
+    fails("`a`", polyak.decaying_refresh, -1.0)
+    fails("`chunk_size`", polyak.chunked_value_and_grad, jnp.sum, 0)
+    fails("`projection`", polyak.project, 1.0)
+    for part in (polyak.project(abs), polyak.average_iterates()):
+        fails("needs `params`", part.update, X, part.init(X))

@@ -1,0 +1,117 @@
+"""The contract with Optax's combinators."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_polyak as polyak
+from tests.catalogue import SETTINGS, VARIANCE_REDUCED, build, each, factory
+from tests.problems import Quadratic, draw, run, update
+
+PROBLEM, BATCHES = Quadratic(), draw(12, 12)
+
+
+@each()
+def test_wrapped_in_every_combinator_it_takes_the_same_steps(name, x64):
+    injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name])
+    wrapped = optax.named_chain(
+        ("first", optax.identity()),
+        ("ours", optax.apply_if_finite(optax.chain(injected, optax.scale(2.0)), 3)),
+        ("last", optax.scale_by_schedule(lambda count: 0.5)),
+    )
+    plain = run(build(name), PROBLEM, BATCHES)
+    np.testing.assert_allclose(
+        run(wrapped, PROBLEM, BATCHES).iterates, plain.iterates, 1e-9
+    )
+    assert not optax.tree.get(plain.states, "num_skipped").any()
+    if name != "loopless_svrg":
+        assert (optax.tree.get(plain.states, "learning_rate") > 0).all()
+    if name in VARIANCE_REDUCED:
+        assert optax.tree.get(plain.states, "num_refreshes")[-1] > 1
+
+
+@each()
+def test_stop_gradient_freezes_parameters(name):
+    def loss(params, batch):
+        return PROBLEM.jax_loss(params[0] + jax.lax.stop_gradient(params[1]), batch)
+
+    start = jnp.zeros(5), jnp.ones(5)
+    free, frozen = run(build(name), PROBLEM, BATCHES, start, loss).iterates
+    assert (frozen == 1).all()
+    assert free[-1].all()
+
+
+@each(sorted({*SETTINGS} - {"adagrad_norm"}))
+def test_masked_and_partition_are_refused(name):
+    params = {"a": jnp.ones(2), "b": jnp.ones(2)}
+    for opt in (
+        optax.masked(build(name), {"a": True, "b": False}),
+        optax.partition({0: build(name), 1: optax.adam(0.1)}, {"a": 0, "b": 1}),
+    ):
+        with pytest.raises(ValueError, match=r"only some parameters.*stop_gradient"):
+            opt.init(params)
+
+
+@each(["adasps", "sps", "decsps", "adasls", "adasps_adam"])
+def test_a_scheduled_cap_can_warm_up_from_zero(name):
+    cap = optax.linear_schedule(0.0, 0.01, 10)
+    opt = optax.inject_hyperparams(factory(name))(**SETTINGS[name], max_learning_rate=cap)
+    states = run(opt, PROBLEM, BATCHES).states.inner_state
+    rates = optax.tree.get(states, "learning_rate")
+    assert rates[0] == 0
+    assert (rates[1:] > 0).all()
+    assert (rates <= 1.001 * jax.vmap(cap)(jnp.arange(12))).all()
+
+
+def test_svrg_follows_a_schedule():
+    schedule = optax.linear_schedule(0.1, 0.01, 10)
+    ours = run(polyak.svrg(schedule, 0.3), PROBLEM, BATCHES)
+    theirs = run(polyak.loopless_svrg(optax.sgd(schedule), 0.3), PROBLEM, BATCHES)
+    np.testing.assert_allclose(ours.iterates, theirs.iterates, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    "inner",
+    [
+        optax.adam(0.1),
+        optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20, 0.5)),
+        optax.chain(optax.scale_by_rms(), polyak.scale_by_adasps(), optax.scale(-1.0)),
+    ],
+    ids=["adam", "Optax's search", "preconditioned"],
+)
+def test_variance_reduction_around_other_optimizers(inner):
+    trace = run(polyak.loopless_svrg(inner, 0.2, mu=4.0), PROBLEM, draw(12, 600))
+    assert PROBLEM.gap(trace.iterates[-1]) < 1e-3 * PROBLEM.gap(PROBLEM.start)
+
+
+@each()
+def test_chunked_accumulation_equals_the_large_batch(name, x64):
+    opt, chunked = build(name), polyak.chunked_value_and_grad(PROBLEM.jax_loss, 5)
+    x, data = jnp.asarray(PROBLEM.start), PROBLEM.data
+    batch = jax.tree.map(lambda a: a[:7], data)
+
+    @jax.jit
+    def both():
+        value, grad = chunked(x, batch)
+        extra = {
+            "value_fn": lambda x: chunked(x, batch)[0],
+            "full_grad_fn": lambda x: chunked(x, data)[1],
+        }
+        return (
+            opt.update(grad, opt.init(x), x, value=value, **extra)[0],
+            update(opt, PROBLEM.jax_loss, x, opt.init(x), batch, data)[0],
+        )
+
+    np.testing.assert_allclose(*both(), rtol=1e-10)
+
+
+def test_weight_decay_is_decoupled_and_masked():
+    params = {"w": jnp.array([2.0, 0.0]), "bias": jnp.array([2.0])}
+    grads = {"w": jnp.array([0.0, 1.0]), "bias": jnp.array([0.0])}
+    opt = polyak.adasps_adam(10, weight_decay=0.1, mask={"w": True, "bias": False})
+    updates, state = opt.update(grads, opt.init(params), params, value=1.0)
+    rate = optax.tree.get(state, "learning_rate")
+    np.testing.assert_allclose(updates["w"], [-0.2 * rate, -0.1 * rate], rtol=1e-5)
+    assert updates["bias"] == 0

@@ -1,0 +1,71 @@
+"""Four simulated devices, and two real processes on loopback, agree with one device."""
+
+import functools
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import PartitionSpec as P
+
+from tests import devices_worker as worker
+from tests.recipes import ROOT, execute
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def launch(*commands):
+    environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    processes = [
+        subprocess.Popen(
+            [sys.executable, "-m", worker.__name__, *map(str, arguments)],
+            cwd=ROOT,
+            env=environment | {"JAX_PLATFORMS": "cpu"},
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+        )
+        for arguments in commands
+    ]
+    try:
+        outputs = [process.communicate(timeout=500)[0] for process in processes]
+    finally:
+        for process in processes:
+            process.kill()
+    for process, output in zip(processes, outputs, strict=True):
+        assert process.returncode == 0, output
+    return [json.loads(text.partition("RESULT")[2].splitlines()[0]) for text in outputs]
+
+
+@functools.cache
+def alone(name):
+    mesh = worker.mesh_of((1, 1))
+    return (
+        worker.minimize(mesh) if name == "minimize" else worker.train(name, mesh, P(), P())
+    )
+
+
+def assert_agrees(found):
+    for name, params in found.items():
+        np.testing.assert_allclose(params, alone(name), rtol=1e-8, err_msg=name)
+
+
+def test_four_devices():
+    (found,) = launch(())
+    assert_agrees(found["automatic"])
+    assert_agrees(found["explicit"])
+    assert found["shard_map"] == found["shard_map"][:1] * 4
+    jax.config.update("jax_enable_x64", False)
+    np.testing.assert_allclose(found["shard_map"][0], execute("Sharding").params, atol=1e-3)
+
+
+def test_two_processes():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = server.getsockname()[1]
+    first, second = launch((port, 0), (port, 1))
+    assert first == second
+    assert_agrees(first)

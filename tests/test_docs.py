@@ -1,0 +1,159 @@
+"""Every recipe and docstring example runs, and does what its text says."""
+
+import doctest
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import optax_polyak as polyak
+from tests.problems import update
+from tests.recipes import RECIPES, ROOT, execute
+
+
+def plain(r, opt, batches):
+    """The parameters after ordinary steps on the recipe's problem."""
+    step = jax.jit(lambda *args: update(opt, r.loss, *args, r.data))
+    params = jnp.zeros(4)
+    state = opt.init(params)
+    for batch in batches:
+        updates, state = step(params, state, batch)
+        params += updates
+    return params
+
+
+def learns(r):
+    assert np.mean(r.values[-8:]) < 0.3 * r.values[0]
+
+
+def clips(r):
+    unclipped = plain(r, polyak.adasps(), r.batches[:1])
+    np.testing.assert_allclose(
+        r.updates, 0.1 * unclipped / jnp.linalg.norm(unclipped), 1e-5
+    )
+
+
+def accumulates(r):
+    np.testing.assert_allclose(r.updates, plain(r, polyak.adasls(), [r.data]), rtol=1e-4)
+
+
+def equals_large_batches(r):
+    halves = [jax.tree.map(lambda a, i=i: a[i : i + 32], r.data) for i in (0, 32)]
+    np.testing.assert_allclose(r.params, plain(r, polyak.adasps(), halves), rtol=1e-4)
+
+
+def takes_one_polyak_step(r):
+    assert not r.updates["frozen"].any()
+    assert optax.tree.vdot(r.grads, r.updates) == pytest.approx(-float(r.value), rel=1e-5)
+
+
+def decays(r):
+    polyak_step = r.value / (r.grads @ r.grads) * r.grads
+    np.testing.assert_allclose(r.updates, -polyak_step - 1e-3, rtol=1e-5)
+
+
+def keeps_masks_and_statistics(r):
+    learns(r)
+    twin = nnx.clone(r.model)
+    r.model_loss(twin, r.batches[0])
+
+    def spy(grads, state, params, *, value, value_fn, batch, full_grad_fn):
+        again, again_grads = jax.value_and_grad(value_fn)(params, batch)
+        full_grad_fn(params)
+        error = abs(again - value) + optax.tree.norm(optax.tree.sub(again_grads, grads))
+        return optax.tree.zeros_like(grads), {"error": error}
+
+    tx = optax.GradientTransformationExtraArgs(lambda _: {"error": jnp.ones(())}, spy)
+    optimizer = nnx.Optimizer(r.model, tx, wrt=nnx.Param)
+    r.step(r.model, optimizer, r.batches[0], r.data)
+    assert optimizer.opt_state["error"][...] < 1e-4
+    kept = nnx.Any(nnx.BatchStat, nnx.RngCount)
+    chex.assert_trees_all_close(nnx.state(r.model, kept), nnx.state(twin, kept), atol=1e-5)
+
+
+def finds_the_posterior(r):
+    assert r.bias == pytest.approx(81 / 102, abs=0.02)
+
+
+def restores(r):
+    chex.assert_trees_all_equal(r.state, r.opt.init(r.params))
+
+
+def streams(r):
+    np.testing.assert_allclose(r.params, plain(r, r.opt, r.batches * 3), atol=1e-3)
+
+
+def solves_least_squares(r):
+    solution = np.linalg.lstsq(*r.data, rcond=None)[0]
+    np.testing.assert_allclose(r.params, solution, atol=1e-2)
+
+
+def resumes(r):
+    assert (r.result.status, r.result.history.epoch[0]) == ("converged", 2)
+    np.testing.assert_allclose(r.result.params, np.arange(50), atol=0.01)
+
+
+def readme_step(r):
+    rows = np.random.default_rng(0).normal(size=(8, 4))
+    r.loss = lambda params, batch: jnp.mean((batch @ (params - 1)) ** 2)
+    params = jnp.zeros(4)
+    state = r.opt.init(params)
+    for _ in range(200):
+        params, state = r.step(params, state, rows)
+    np.testing.assert_allclose(params, 1, atol=1e-2)
+
+
+def same_steps(r):
+    np.testing.assert_allclose(*(plain(r, opt, r.batches) for opt in (r.old, r.new)), 1e-4)
+
+
+CHECKS = {
+    "Clipping": clips,
+    "Gradient accumulation": accumulates,
+    "MultiSteps": equals_large_batches,
+    "Frozen parameters and groups": takes_one_polyak_step,
+    "Weight decay and schedules": decays,
+    "Flax NNX": keeps_masks_and_statistics,
+    "Flax Linen": learns,
+    "Equinox": learns,
+    "NumPyro": finds_the_posterior,
+    "Checkpoints": restores,
+    "vmap": learns,
+    "Sharding": learns,
+    "Data too large for a device": streams,
+    "From optax.polyak_sgd": same_steps,
+    "From JAXopt": solves_least_squares,
+    "minimize": resumes,
+    "Train": readme_step,
+}
+
+
+@pytest.mark.parametrize("name", CHECKS)
+def test_recipe(name):
+    CHECKS[name](execute(name))
+
+
+def test_every_recipe_has_a_check():
+    assert RECIPES.keys() - CHECKS.keys() == {  # the set-ups
+        "Integrations",
+        "Moving from Optax's and JAXopt's optimizers",
+    }
+
+
+@pytest.mark.parametrize("name", sorted({*polyak.__all__} - {"MinimizeResult"}))
+def test_docstring_example(name):
+    names = {"jax": jax, "jnp": jnp, "optax": optax, "polyak": polyak}
+    test = doctest.DocTestParser().get_doctest(
+        getattr(polyak, name).__doc__, names, name, None, 0
+    )
+    assert test.examples or name.startswith("scale_by_")
+    assert not doctest.DocTestRunner().run(test).failed
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text("utf-8")
+    assert not [name for name in polyak.__all__ if f"`{name}" not in page]
