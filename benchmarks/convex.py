@@ -7,6 +7,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import optax
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import optax_polyak as polyak
@@ -79,20 +80,41 @@ def report(results: Results, half: str, best: dict[str, str]) -> str:
     )
 
 
+def draw(results: Results, halves: dict[str, dict[str, str]], path: Path) -> None:
+    figure = Figure((12.5, 4.8), layout="constrained")
+    for axes, (half, best) in zip(figure.subplots(1, 2), halves.items(), strict=True):
+        for row, (title, svrg) in enumerate(best.items()):
+            methods = results.problem(title)["methods"]
+            found = {m: max(np.median(digits(results, title, m)), 0) for m in methods}
+            tried = [x for method, x in found.items() if method.startswith("svrg")]
+            axes.plot([found[svrg], found["auto_svrg"]], [row] * 2, color="mistyrose", lw=3)
+            marks = [
+                *axes.plot(tried, [row] * len(tried), "|", color="gray"),
+                *axes.plot(found[svrg], row, "o", color="dimgray", mfc="none", ms=9),
+                *axes.plot(found["auto_svrg"], row, "o", color="crimson"),
+            ]
+        axes.set_yticks(range(len(best)), list(best), fontsize=8)
+        axes.set(title=half.capitalize(), xlabel=f"digits of accuracy after {EPOCHS} epochs")
+        axes.invert_yaxis()
+    labels = "SVRG at nine step sizes", "the best of them", "auto_svrg, untuned"
+    figure.legend(marks, labels, loc="outside upper center", ncols=3, frameon=False)
+    figure.savefig(path, dpi=90)
+
+
 def main(data: Path, out: Path) -> str:
     jax.config.update("jax_enable_x64", True)
     results = Results(out, "convex", {"epochs": EPOCHS})
-    reports = []
+    halves: dict[str, dict[str, str]] = {}
     for half in suite.HALVES:
-        best = {}
+        best = halves[half] = {}
         for name, fit, batch_sizes in tqdm(list(suite.cases(half)), half, disable=None):
             problem, curvature = suite.build(name, fit, data)
             for size in batch_sizes:
                 title = f"{name}, {fit}, B = {size}"
                 best[title] = measure(results, title, problem, curvature, size)
             jax.clear_caches()
-        reports.append(report(results, half, best))
-    return "\n".join(reports)
+    draw(results, halves, out / "convex.png")
+    return "\n".join(report(results, half, best) for half, best in halves.items())
 
 
 if __name__ == "__main__":

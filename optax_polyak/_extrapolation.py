@@ -5,29 +5,34 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._numerics import Tree, scale, widen
+from optax_polyak._numerics import Tree, all_finite, counter, scale, widen, zero_unless
 
-_NUM_MOVES = 4
+_NUM_KEPT = 3  # moves, besides the latest
 _MAX_MULTIPLE = 4.0  # of a move, in a jump
 _MIN_NOVELTY = 1e-2  # the share of a move's curvature that newer moves must not explain
 
 
 class Secants(NamedTuple):
-    """Moves between snapshots and the full gradient's changes, stacked newest first."""
+    """Moves between snapshots and the full gradient's changes, stacked as a ring."""
 
     moves: Tree
     changes: Tree
+    oldest: jax.Array
 
     @classmethod
     def empty(cls, params: Tree) -> "Secants":
         def zeros(x: jax.Array) -> jax.Array:
-            return jnp.stack([jnp.zeros_like(x)] * (_NUM_MOVES - 1))
+            return jnp.stack([jnp.zeros_like(x)] * _NUM_KEPT)
 
-        return cls(*(jax.tree.map(zeros, widen(params)) for _ in range(2)))
+        return cls(*(jax.tree.map(zeros, widen(params)) for _ in range(2)), counter())
 
 
-def _push(new: Tree, stack: Tree) -> Tree:
+def _prepend(new: Tree, stack: Tree) -> Tree:
     return jax.tree.map(lambda x, s: jnp.concatenate([x[None], s]), new, stack)
+
+
+def _along(vector: jax.Array, stack: jax.Array) -> jax.Array:
+    return vector.reshape((-1,) + (1,) * (stack.ndim - 1))
 
 
 def _inner_products(left: Tree, right: Tree, dtype: Any) -> jax.Array:
@@ -38,12 +43,13 @@ def _inner_products(left: Tree, right: Tree, dtype: Any) -> jax.Array:
     return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(leaf, left, right))))
 
 
-def _minimize_quadratic(curvature: jax.Array, slope: jax.Array) -> jax.Array:
-    """Line minimizations along the moves made conjugate, newest first.
+def _minimize_quadratic(
+    curvature: jax.Array, slope: jax.Array, order: jax.Array
+) -> jax.Array:
+    """Line minimizations along the moves, made conjugate in the given order.
 
     A move with no positive curvature of its own is passed over.
     """
-    basis = jnp.eye(_NUM_MOVES, dtype=slope.dtype)
 
     def descend(carry: Any, index: jax.Array) -> Any:
         basis, solution = carry
@@ -57,23 +63,29 @@ def _minimize_quadratic(curvature: jax.Array, slope: jax.Array) -> jax.Array:
         overlap = (basis * image[None]).sum(axis=1, keepdims=True) / bend
         return (basis - overlap * direction[None], solution), None
 
-    start = basis, jnp.zeros_like(slope)
-    return jax.lax.scan(descend, start, jnp.arange(_NUM_MOVES))[0][1]
+    start = jnp.eye(len(slope), dtype=slope.dtype), jnp.zeros_like(slope)
+    return jax.lax.scan(descend, start, order)[0][1]
 
 
 def extrapolate(
     secants: Secants, move: Tree, change: Tree, full_grad: Tree, dtype: Any
 ) -> tuple[Tree, Secants]:
     """The jump from the new snapshot to the quadratic's minimum, and the new secants."""
-    moves, changes = _push(move, secants.moves), _push(change, secants.changes)
-    products = _inner_products(moves, _push(widen(full_grad), changes), dtype)
+    moves, changes = _prepend(move, secants.moves), _prepend(change, secants.changes)
+    products = _inner_products(moves, _prepend(widen(full_grad), changes), dtype)
     slope, curvature = products[:, 0], products[:, 1:]
-    weights = _minimize_quadratic((curvature + curvature.T) / 2, slope)
-    weights = jnp.where(jnp.isfinite(weights).all(), weights, 0)
+    ages = jnp.arange(_NUM_KEPT + 1, dtype=jnp.int32)
+    newest_first = jnp.where(ages == 0, 0, 1 + (secants.oldest - ages) % _NUM_KEPT)
+    weights = _minimize_quadratic((curvature + curvature.T) / 2, slope, newest_first)
+    jump = jax.tree.map(lambda stack: scale(_along(weights, stack), stack).sum(0), moves)
 
-    def combine(stack: jax.Array) -> jax.Array:
-        shape = (-1,) + (1,) * (stack.ndim - 1)
-        return scale(weights.reshape(shape), stack).sum(axis=0)
-
-    kept = jax.tree.map(lambda stack: stack[:-1], Secants(moves, changes))
-    return jax.tree.map(combine, moves), kept
+    # Writing one slot, and only once the jump is known, lets XLA update the ring in place.
+    # Shifting the stack would make it copy the stack on every step, refresh or not.
+    finite = all_finite(jump)
+    slot = finite & (ages[:-1] == secants.oldest)
+    ring = jax.tree.map(
+        lambda new, stack: jnp.where(_along(slot, stack), new[None], stack),
+        (move, change),
+        secants[:2],
+    )
+    return zero_unless(finite, jump), Secants(*ring, (secants.oldest + 1) % _NUM_KEPT)

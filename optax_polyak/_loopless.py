@@ -32,6 +32,8 @@ from optax_polyak._refresh import RefreshProb
 from optax_polyak._skip import commit, counting_skips
 from optax_polyak._svrg import Method, Outcome, Sample, Snapshot, variance_reduced
 
+_WARM_UP_STEPS = 20
+
 
 class Curvature(NamedTuple):
     """‖g‖²/(2D), which is at most a batch's smoothness constant; 0 until known."""
@@ -51,6 +53,11 @@ class Curvature(NamedTuple):
         latest = dot(sample.grad, sample.grad, dtype, positive_or(gap, 1)) / 2
         latest = jnp.where(is_positive(gap), positive_or(latest, 0), 0)
         return Curvature(positive_or(self.first, latest), jnp.maximum(self.largest, latest))
+
+    def safe_step(self, num_steps: jax.Array) -> jax.Array:
+        """Reached gradually, since the first few batches understate the largest."""
+        warmth = jnp.minimum(num_steps.astype(self.largest.dtype) / _WARM_UP_STEPS, 1)
+        return warmth / positive_or(self.largest, 1)
 
 
 class ProxyState(NamedTuple):
@@ -100,7 +107,7 @@ def _proxy_method(
             correction=correction,
             mu=0.1 * curvature.first if mu is None else scalar(mu, dtype),
             is_flat=bool(is_flat),
-            polyak_cap=1 / positive_or(curvature.largest, 1) if mu is None else None,
+            polyak_cap=curvature.safe_step(outcome.num_steps) if mu is None else None,
         )
         extra_args = {**sample.extra_args, "grad": grad, "value_fn": proxy}
         if sample.value is not None:

@@ -70,7 +70,7 @@ def run_curve(
 def relative_gaps(curves: Iterable[Curve], f_star: float) -> np.ndarray:
     """Gaps over the first, one row a curve: infinite if diverged, never below rounding."""
     gaps = np.nan_to_num(stack(curves, "gap"), nan=np.inf, posinf=np.inf)
-    floor = max(4e-16 * abs(f_star), 1e-300)
+    floor = np.maximum(4e-16 * abs(f_star), 1e-32 * gaps[:, :1] + 1e-300)
     return np.maximum(gaps, floor) / np.maximum(gaps[:, :1], floor)
 
 
