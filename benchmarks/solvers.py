@@ -4,6 +4,7 @@ import functools
 import math
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -23,6 +24,7 @@ from optax_polyak._experiments.problems import logistic_loss
 from optax_polyak._minimize import dataset, loop
 
 TARGET = 1e-5
+PATIENCE = 1.0  # seconds
 DENSE = ("ijcnn1", "w8a", "a9a", "phishing", "mushrooms")
 SOLVERS = ("sag", "saga", "lbfgs", "liblinear")
 _FIRST_CALL = """
@@ -35,14 +37,17 @@ print(time.perf_counter() - start)
 """
 
 
-def _fewest(is_enough: Callable[[int], bool], limit: int = 1024) -> int | None:
-    """The smallest number of iterations that is enough, by doubling and bisection."""
-    high = 8
-    while not is_enough(high):
-        if (high := 2 * high) > limit:
+def _fewest(is_enough: Callable[[int], bool]) -> int | None:
+    """About the fewest iterations that are enough; None if they take over `PATIENCE`."""
+    low, high = 0, 8
+    while True:
+        start = time.perf_counter()
+        if is_enough(high):
+            break
+        if time.perf_counter() - start > PATIENCE or high > 1000:
             return None
-    low = high // 2 if high > 8 else 0
-    while high - low > 1:
+        low, high = high, 2 * high
+    while high - low > max(1, high / 16):
         middle = (low + high) // 2
         low, high = (low, middle) if is_enough(middle) else (middle, high)
     return high
@@ -85,7 +90,7 @@ def time_to_target(path: Path, dense: bool) -> tuple[dict[str, float], int | Non
     first_call = seconds(functools.partial(limited, "minimize", 1))
     counts = {s: _fewest(functools.partial(is_enough, s)) for s in ("minimize", *SOLVERS)}
     rivals = {s: functools.partial(limited, s, n) for s, n in counts.items() if n}
-    times = race({**rivals, "to tol": functools.partial(fit, "minimize")}, 7)
+    times = race({**rivals, "to tol": functools.partial(fit, "minimize")}, 3)
     return dict.fromkeys(counts, math.inf) | times, counts["minimize"], first_call
 
 

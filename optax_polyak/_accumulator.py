@@ -10,14 +10,15 @@ from optax_polyak._numerics import Scalar, Sum, counter, is_positive, scalar
 
 
 class Accumulator(NamedTuple):
-    running_sum: Sum  # S
-    reference_sum: jax.Array  # S₀, or 0 before the first usable step
-    step_bound: jax.Array  # η_prev before any cap, or 0 before the first usable step
-    phase: jax.Array  # usable steps since the last restart, modulo its period
+    """The sums share an array, since each array of a state adds to a small step's time."""
+
+    # S, its compensation, S₀, and η_prev before any cap; all 0 before the first usable step
+    values: jax.Array
+    phase: jax.Array | None  # usable steps since the last restart, modulo its period
 
     @classmethod
-    def empty(cls, dtype: Any) -> "Accumulator":
-        return cls(Sum.zero(dtype), jnp.zeros([], dtype), jnp.zeros([], dtype), counter())
+    def empty(cls, restart_every: Scalar | None, dtype: Any) -> "Accumulator":
+        return cls(jnp.zeros(4, dtype), None if restart_every is None else counter())
 
 
 def check_constants(c_scale: Scalar, c: Scalar | None, restart_every: Any) -> None:
@@ -35,23 +36,22 @@ def accumulate(
     c_scale: Scalar,
     c: Scalar | None,
     restart_every: Scalar | None,
-) -> tuple[Accumulator, jax.Array]:
-    """Adds `term` to S; returns the memory, with the new η, and whether it is usable."""
-    dtype = memory.step_bound.dtype
-    running_sum = memory.running_sum.add(term)
-    restart = memory.step_bound == 0
-    phase = memory.phase
-    if restart_every is not None:
+) -> tuple[jax.Array, Accumulator, jax.Array]:
+    """Adds `term` to S; returns η, the new memory, and whether they are usable."""
+    dtype, phase = memory.values.dtype, memory.phase
+    total, excess, reference, previous = memory.values
+    running = Sum(total, excess).add(term)
+    restart = previous == 0
+    if phase is not None:
         restart |= phase == 0
         phase = (phase + 1) % scalar(restart_every, jnp.int32)
-    reference_sum = jnp.where(restart, running_sum.total, memory.reference_sum)
+    reference = jnp.where(restart, running.total, reference)
     if c is None:
-        decay = jnp.sqrt(reference_sum) / scalar(c_scale, dtype)
+        decay = jnp.sqrt(reference) / scalar(c_scale, dtype)
     else:
         decay = 1 / scalar(c, dtype)
     step = jnp.minimum(
-        ratio * (decay / jnp.sqrt(running_sum.total)),
-        jnp.where(restart, jnp.inf, memory.step_bound),
+        ratio * (decay / jnp.sqrt(running.total)), jnp.where(restart, jnp.inf, previous)
     )
-    usable = is_positive(term) & is_positive(step)
-    return Accumulator(running_sum, reference_sum, step, phase), usable
+    memory = Accumulator(jnp.stack([*running, reference, step]), phase)
+    return step, memory, is_positive(term) & is_positive(step)

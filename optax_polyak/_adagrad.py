@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak import _checks as checks
-from optax_polyak._loopless import corrected, observe_correction
+from optax_polyak._loopless import observe_estimate, settled
 from optax_polyak._numerics import (
     Scalar,
     Sum,
@@ -166,7 +166,7 @@ def adasvrg(
         return optax.tree.where(when & (state.next_grad_norm > 0), restarted, state)
 
     def step(
-        state: AdaSVRGState, sample: Sample, correction: Tree, outcome: Outcome
+        state: AdaSVRGState, sample: Sample, estimate: Tree, outcome: Outcome
     ) -> Any:
         # A snapshot serves from the step after it is taken, except for the first.
         state = restart(state, outcome.is_first)
@@ -176,11 +176,11 @@ def adasvrg(
             rate = positive_or(unit / state.curvature / math.sqrt(2), _PROBE_LENGTH)
         else:
             rate = scalar(learning_rate, unit.dtype)
-        _, grad = corrected(sample, correction, outcome)
+        grad = settled(estimate, outcome)
         updates, adagrad = _descend(
             grad, state.adagrad, rate / jnp.sqrt(unit), 0, unit, outcome.usable
         )
         return updates, restart(state._replace(adagrad=adagrad), jnp.array(True))
 
-    method = Method(init, observe_correction, step, refresh, int(learning_rate is None))
+    method = Method(init, observe_estimate, step, refresh, int(learning_rate is None))
     return variance_reduced(method, refresh_prob, key)

@@ -1,5 +1,6 @@
 """Step sizes built on the Armijo step γ."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -162,13 +163,12 @@ def scale_by_adasls(
 
     def rule(memory: Accumulator, gamma: jax.Array, decrease: jax.Array) -> Any:
         ratio = scalar(slope_rtol, gamma.dtype) * gamma if c is None else gamma
-        memory, usable = accumulate(
+        return accumulate(
             memory, decrease, ratio, c_scale=c_scale, c=c, restart_every=restart_every
         )
-        return memory.step_bound, memory, usable
 
     return _linesearch_rule(
-        Accumulator.empty,
+        functools.partial(Accumulator.empty, restart_every),
         rule,
         max_learning_rate=max_learning_rate,
         decrease_factor=decrease_factor,

@@ -70,17 +70,17 @@ class SGDState(NamedTuple):
     num_steps: jax.Array
 
 
-def observe_correction(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
-    """c = ∇f(w) − ∇f_i(w), and whether g + c is finite."""
-    correction = subtract(snapshot.full_grad, sample.snapshot_grad)
-    return correction, all_finite(add_scale(correction, 1, sample.grad))
+def observe_estimate(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
+    """The variance-reduced gradient, and whether it is finite."""
+    change = subtract(sample.grad, sample.snapshot_grad)
+    estimate = add_scale(change, 1, snapshot.full_grad)
+    return estimate, all_finite(estimate)
 
 
-def corrected(sample: Sample, correction: Tree, outcome: Outcome) -> tuple[Tree, Tree]:
-    """c and the variance-reduced gradient g + c. At the first step w is x."""
-    first = subtract(outcome.snapshot.full_grad, sample.grad)
-    correction = optax.tree.where(outcome.is_first, first, correction)
-    return correction, add_scale(correction, 1, sample.grad)
+def settled(estimate: Tree, outcome: Outcome) -> Tree:
+    """At the first step there was no snapshot to estimate from, and now w is x."""
+    full_grad = cast_like(outcome.snapshot.full_grad, estimate)
+    return optax.tree.where(outcome.is_first, full_grad, estimate)
 
 
 def _proxy_method(
@@ -95,8 +95,8 @@ def _proxy_method(
         zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(2))
         return ProxyState(Curvature(*zeros), inner.init(widen(params)))
 
-    def step(state: ProxyState, sample: Sample, correction: Tree, outcome: Outcome) -> Any:
-        correction, grad = corrected(sample, correction, outcome)
+    def step(state: ProxyState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
+        grad = settled(estimate, outcome)
         curvature = state.curvature.seen(sample, f_min) if mu is None else state.curvature
         dtype = curvature.first.dtype
         proxy = Proxy(
@@ -104,7 +104,7 @@ def _proxy_method(
             batch_value=sample.value,
             batch_grad=sample.grad,
             params=sample.params,
-            correction=correction,
+            correction=subtract(grad, sample.grad),
             mu=0.1 * curvature.first if mu is None else scalar(mu, dtype),
             is_flat=bool(is_flat),
             polyak_cap=curvature.safe_step(outcome.num_steps) if mu is None else None,
@@ -118,7 +118,7 @@ def _proxy_method(
         new = cast_like(ProxyState(curvature, inner_state), state)
         return zero_unless(outcome.usable, updates), commit(outcome.usable, new, state)
 
-    return Method(init, observe_correction, step)
+    return Method(init, observe_estimate, step)
 
 
 def loopless_svrg(

@@ -1,5 +1,6 @@
 """Tree and scalar arithmetic in float32 or wider, whatever the parameters' dtype."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -58,8 +59,9 @@ def positive_or(x: jax.Array, fallback: Any) -> jax.Array:
 
 
 def all_finite(tree: Tree) -> jax.Array:
-    finite = [jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]
-    return jnp.stack(finite).all() if finite else jnp.array(True)
+    """By way of the sum, which is several times faster than testing each entry."""
+    sums = (x.sum() for x in jax.tree.leaves(widen(tree)))
+    return functools.reduce(jnp.logical_and, map(jnp.isfinite, sums), jnp.array(True))
 
 
 def scale(factor: Any, tree: Tree) -> Tree:

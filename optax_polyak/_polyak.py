@@ -1,5 +1,6 @@
 """Step sizes built on Polyak's ratio D/‖g‖², where D = value − f_min."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -123,12 +124,11 @@ def scale_by_adasps(
     check_constants(c_scale, c, restart_every)
 
     def rule(memory: Accumulator, gap: jax.Array, ratio: jax.Array) -> Any:
-        memory, usable = accumulate(
+        return accumulate(
             memory, gap, ratio, c_scale=c_scale, c=c, restart_every=restart_every
         )
-        return memory.step_bound, memory, usable
 
-    return _polyak_rule(Accumulator.empty, rule, f_min, max_learning_rate)
+    return _polyak_rule(functools.partial(Accumulator.empty, restart_every), rule, f_min, max_learning_rate)
 
 
 def scale_by_sps(

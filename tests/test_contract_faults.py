@@ -10,7 +10,6 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._numerics import Sum
 from tests import catalogue
 from tests.catalogue import POLYAK, UNIT_FREE, VARIANCE_REDUCED, build, each
 from tests.problems import Quadratic, draw
@@ -183,9 +182,8 @@ def test_a_float32_sum_keeps_growing_past_2_to_the_24():
     def step(state, _):
         return opt.update(grad, state, value=1.0)[1], None
 
-    state = optax.tree.set(
-        step(opt.init(grad), None)[0], running_sum=Sum(jnp.float32(2**24), jnp.float32(0))
-    )
+    # As after 2²⁴ such steps: S, its compensation, S₀ and η.
+    state = optax.tree.set(opt.init(grad), values=jnp.array([2.0**24, 0, 1, 2.0**-12]))
     optimized = {"xla_backend_optimization_level": 3}
     run = jax.jit(
         lambda s: jax.lax.scan(step, s, length=2**22)[0], compiler_options=optimized

@@ -39,6 +39,12 @@ class Dataset:
     def steps_per_epoch(self) -> int:
         return math.ceil(self.num_rows / self.batch_size)
 
+    @property
+    def is_small(self) -> bool:
+        """Dense, and so small that compiling outlasts running."""
+        size = sum(x.size for x in jax.tree.leaves(self.leaves))
+        return self.order is None and size <= _CHUNK_ENTRIES
+
     def draw(self, key: jax.Array) -> jax.Array:
         """What `batch` needs for each step of an epoch."""
         rows = (self.batch_size,) if self.order is None else ()
@@ -100,14 +106,13 @@ def _to_device(leaf: Any) -> jax.Array:
 
 
 def default_batch_size(num_rows: int, row_entries: float, num_params: int) -> int:
-    """Balances a step's fixed cost against the progress that more steps bring.
+    """About √n, where a step's fixed cost balances the progress that more steps bring.
 
-    A step costs the same as reading some thousands of entries, plus some passes over
-    the parameters. An epoch keeps at least 32 steps.
+    A batch also holds as many entries as there are parameters, which every step passes
+    over. An epoch keeps about 32 steps or more.
     """
-    balanced = (8192 + 2 * num_params) / row_entries
-    size = min(max(balanced, 64), num_rows / 32)
-    return 2 ** max(round(math.log2(size)), 0)
+    size = max(1.25 * math.sqrt(num_rows), num_params / row_entries)
+    return 2 ** max(round(math.log2(min(size, num_rows / 32))), 0)
 
 
 def prepare(data: Tree, batch_size: int | None, num_params: int) -> Dataset:

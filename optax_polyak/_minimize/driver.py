@@ -136,7 +136,7 @@ def _run(
     # Processes must make the same calls, so they cannot each go by their own clock.
     by_clock = jax.process_count() == 1
     wanted, done = 2, False
-    run_epochs = loop.compiled_loop(data.order is not None)
+    run_epochs = loop.compiled_loop(data.is_small)
     try:
         while not done and (left := epochs + 1 - len(so_far[1].epoch)):
             started = time.perf_counter()

@@ -276,12 +276,12 @@ def _run_epochs(
 
 
 @functools.cache
-def compiled_loop(is_sparse: bool) -> Callable[..., tuple[Carry, Record, jax.Array]]:
+def compiled_loop(is_small: bool) -> Callable[..., tuple[Carry, Record, jax.Array]]:
     """`_run_epochs` under `jit`, with the CPU options that this version of XLA knows."""
     # Region analysis saves copies of the state around the refresh. The older emitters
-    # halve the compile time, but lack the fast scatter that sparse data needs.
+    # halve the compile time, but their code is slower.
     wanted = {"xla_cpu_copy_insertion_use_region_analysis": True}
-    if not is_sparse:
+    if is_small:
         wanted["xla_cpu_use_fusion_emitters"] = False
     options = {}
     for name, value in wanted.items():
