@@ -94,7 +94,9 @@ def draw(results: Results, halves: dict[str, dict[str, str]], path: Path) -> Non
                 *axes.plot(found["auto_svrg"], row, "o", color="crimson"),
             ]
         axes.set_yticks(range(len(best)), list(best), fontsize=8)
-        axes.set(title=half.capitalize(), xlabel=f"digits of accuracy after {EPOCHS} epochs")
+        axes.set(
+            title=half.capitalize(), xlabel=f"digits of accuracy after {EPOCHS} epochs"
+        )
         axes.invert_yaxis()
     labels = "SVRG at nine step sizes", "the best of them", "auto_svrg, untuned"
     figure.legend(marks, labels, loc="outside upper center", ncols=3, frameon=False)

@@ -21,10 +21,10 @@ from optax_polyak._experiments import newton
 from optax_polyak._experiments.curves import table
 from optax_polyak._experiments.libsvm import read_binary
 from optax_polyak._experiments.problems import logistic_loss
-from optax_polyak._minimize import dataset, loop
+from optax_polyak._minimize import compiler, dataset, loop
 
 TARGET = 1e-5
-PATIENCE = 1.0  # seconds
+PATIENCE = 3.0  # seconds
 DENSE = ("ijcnn1", "w8a", "a9a", "phishing", "mushrooms")
 SOLVERS = ("sag", "saga", "lbfgs", "liblinear")
 _FIRST_CALL = """
@@ -90,7 +90,7 @@ def time_to_target(path: Path, dense: bool) -> tuple[dict[str, float], int | Non
     first_call = seconds(functools.partial(limited, "minimize", 1))
     counts = {s: _fewest(functools.partial(is_enough, s)) for s in ("minimize", *SOLVERS)}
     rivals = {s: functools.partial(limited, s, n) for s, n in counts.items() if n}
-    times = race({**rivals, "to tol": functools.partial(fit, "minimize")}, 3)
+    times = race({**rivals, "to tol": functools.partial(fit, "minimize")}, 5)
     return dict.fromkeys(counts, math.inf) | times, counts["minimize"], first_call
 
 
@@ -98,9 +98,17 @@ def against_scikit_learn(folder: Path) -> str:
     rows, ratios = [], []
     for name in (*DENSE, "rcv1_rebuilt"):
         times, epochs, first_call = time_to_target(folder / f"{name}.bz2", name in DENSE)
-        peers = min(times["sag"], times["saga"]), min(times[s] for s in SOLVERS)
+        if epochs is None:
+            raise RuntimeError(f"minimize did not reach the target on {name}.")
+        # A peer that ran out of patience counts as that fast, which understates our lead.
+        peers = [
+            min(PATIENCE, *(times[s] for s in group)) for group in (SOLVERS[:2], SOLVERS)
+        ]
         ratios.append(np.array(peers) / times["minimize"])
-        cells = [f"{1e3 * times[k]:.0f}" for k in ("minimize", *SOLVERS)]
+        cells = [
+            f"{1e3 * times[k]:.0f}".replace("inf", f"> {1e3 * PATIENCE:.0f}")
+            for k in ("minimize", *SOLVERS)
+        ]
         own = f"{1e3 * times['to tol']:.0f}", f"{first_call:.1f}"
         rows.append([name, epochs, *cells, *(f"{r:.2f}" for r in ratios[-1]), *own])
     means = [f"**{mean:.2f}**" for mean in stats.gmean(ratios[:-1])]
@@ -123,7 +131,8 @@ def _footprint(loss: Any, start: np.ndarray, data: Any) -> list[str]:
     optimizer = polyak.auto_svrg(polyak.periodic_refresh(prepared.steps_per_epoch))
     task = loop.Task(loss, optimizer, None, False)
     carry = loop.begin(task, start, None, np.zeros(2, np.uint32), False)
-    whole = compile_timed(loop.compiled_loop(False), task, prepared, carry, 1, 0.0)
+    jitted = compiler.compiled_loop(prepared.is_small, prepared.has_light_steps)
+    whole = compile_timed(jitted, task, prepared, carry, 1, 0.0)
     full = jax.jit(lambda data, x: data.value_and_grad(loss, x))
     scratch = compile_timed(full, prepared, start).fn.memory_analysis().temp_size_in_bytes
     return [f"{whole.megabytes:.1f}", f"{scratch / 1e6:.1f}"]

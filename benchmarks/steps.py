@@ -94,7 +94,7 @@ def networks() -> str:
         trainers = {
             k: _Trainer(opt, start, batches, repeats) for k, opt in optimizers.items()
         }
-        times = race(trainers, 40)
+        times = race(trainers, 25)
         for name, row in rows.items():
             row.append(f"{times[name] / times['optax.sgd']:.2f}")
         versus.append(f"**{times['adasps'] / times['optax.polyak_sgd']:.2f}**")

@@ -165,9 +165,7 @@ def adasvrg(
         )
         return optax.tree.where(when & (state.next_grad_norm > 0), restarted, state)
 
-    def step(
-        state: AdaSVRGState, sample: Sample, estimate: Tree, outcome: Outcome
-    ) -> Any:
+    def step(state: AdaSVRGState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
         # A snapshot serves from the step after it is taken, except for the first.
         state = restart(state, outcome.is_first)
         unit = positive_or(state.grad_norm, 1)

@@ -128,7 +128,9 @@ def scale_by_adasps(
             memory, gap, ratio, c_scale=c_scale, c=c, restart_every=restart_every
         )
 
-    return _polyak_rule(functools.partial(Accumulator.empty, restart_every), rule, f_min, max_learning_rate)
+    return _polyak_rule(
+        functools.partial(Accumulator.empty, restart_every), rule, f_min, max_learning_rate
+    )
 
 
 def scale_by_sps(

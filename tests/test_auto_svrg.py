@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
+from optax_polyak._coordinate_scales import Scales
 from optax_polyak._extrapolation import Secants, extrapolate
 from tests.problems import Quadratic, draw, run, update
 
@@ -135,3 +136,32 @@ def test_the_jump_lands_on_a_quadratics_minimum(x64):
     for move in np.eye(4) + 0.2:
         jump, secants = extrapolate(secants, move, hessian @ move, grad, np.float64)
     np.testing.assert_allclose(jump, -np.linalg.solve(hessian, grad), rtol=1e-10)
+
+
+def test_the_ring_keeps_the_latest_moves():
+    secants = Secants.empty(np.zeros(2))
+    for k in range(1, 8):
+        move = jnp.full(2, k, jnp.float32)
+        _, secants = extrapolate(secants, move, 2 * move, move, np.float32)
+    assert sorted(secants.moves[:, 0].tolist()) == [5, 6, 7]
+    np.testing.assert_array_equal(secants.changes, 2 * secants.moves)
+
+
+def test_a_rare_feature_is_not_taken_for_a_small_one():
+    scales = Scales.empty(np.zeros(3), np.float32).at_snapshot(jnp.ones(3), jnp.sqrt(3.0))
+    for step in range(1000):
+        grad = jnp.array([1.0, 1.0, step == 500])
+        scales = scales.add(grad, jnp.linalg.norm(grad))
+    np.testing.assert_array_equal(scales.apply(jnp.ones(3)), 1)
+
+
+@pytest.mark.parametrize("factory", [polyak.adasvrps, polyak.adasvrls])
+def test_an_estimated_mu_is_safe_on_wide_data(factory):
+    data, opt = (
+        (np.random.default_rng(1).normal(size=(40, 2000)), NOISE[:40]),
+        factory(1 / 40),
+    )
+    result = polyak.minimize(
+        squares, np.zeros(2000), data, opt, batch_size=1, max_epochs=20
+    )
+    assert (result.history.loss[1:] < result.history.loss[0]).all()

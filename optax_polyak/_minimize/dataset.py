@@ -34,16 +34,12 @@ class Dataset:
     batch_size: int = _static()
     chunk_size: int = _static()
     num_shards: int = _static()
+    is_small: bool = _static()  # dense, and quicker to solve than to compile for
+    has_light_steps: bool = _static()  # too light to gain from threads
 
     @property
     def steps_per_epoch(self) -> int:
         return math.ceil(self.num_rows / self.batch_size)
-
-    @property
-    def is_small(self) -> bool:
-        """Dense, and so small that compiling outlasts running."""
-        size = sum(x.size for x in jax.tree.leaves(self.leaves))
-        return self.order is None and size <= _CHUNK_ENTRIES
 
     def draw(self, key: jax.Array) -> jax.Array:
         """What `batch` needs for each step of an epoch."""
@@ -127,11 +123,15 @@ def prepare(data: Tree, batch_size: int | None, num_params: int) -> Dataset:
     chunk_rows = max(_CHUNK_ENTRIES, 4 * num_params) / row_entries
     chunk_size = min(max(min(int(chunk_rows), _MAX_CHUNK_ROWS), batch_size), num_rows)
 
+    is_light = batch_size * row_entries + num_params <= _CHUNK_ENTRIES
+    sizes = num_rows, batch_size, chunk_size
+
     if not any(map(is_sparse, leaves)):
         num_shards = max(num_rows // x.sharding.shard_shape(x.shape)[0] for x in leaves)
-        return Dataset(data, None, num_rows, batch_size, chunk_size, num_shards)
+        is_small = is_light and num_rows * row_entries <= _CHUNK_ENTRIES
+        return Dataset(data, None, *sizes, num_shards, is_small, is_light)
     order = np.random.default_rng(0).permutation(num_rows).astype(np.int32)
     order = np.concatenate([order, order[: batch_size - 1]])
-    sizes = batch_size, chunk_size, num_rows % chunk_size
-    data = jax.tree.map(lambda x: pack(x, order, sizes) if is_sparse(x) else x, data)
-    return Dataset(data, jax.device_put(order), num_rows, batch_size, chunk_size, 1)
+    runs = batch_size, chunk_size, num_rows % chunk_size
+    data = jax.tree.map(lambda x: pack(x, order, runs) if is_sparse(x) else x, data)
+    return Dataset(data, jax.device_put(order), *sizes, 1, False, is_light)

@@ -16,6 +16,7 @@ from optax_polyak._checks import check_optional, check_settings
 from optax_polyak._chunked import Loss
 from optax_polyak._iterates import project
 from optax_polyak._minimize import loop
+from optax_polyak._minimize.compiler import compiled_loop
 from optax_polyak._minimize.dataset import Dataset, prepare
 from optax_polyak._minimize.progress import ProgressBar
 from optax_polyak._minimize.verdict import DEFAULT_TOL, Status, judge
@@ -136,7 +137,7 @@ def _run(
     # Processes must make the same calls, so they cannot each go by their own clock.
     by_clock = jax.process_count() == 1
     wanted, done = 2, False
-    run_epochs = loop.compiled_loop(data.is_small)
+    run_epochs = compiled_loop(data.is_small, data.has_light_steps)
     try:
         while not done and (left := epochs + 1 - len(so_far[1].epoch)):
             started = time.perf_counter()

@@ -1,6 +1,5 @@
 """The compiled part of `minimize`."""
 
-import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -255,7 +254,7 @@ def _evaluate(
     return carry._replace(full_grad=full_grad), record, closes
 
 
-def _run_epochs(
+def run_epochs(
     task: Task, data: Dataset, carry: Carry, num_records: Any, tol: Any
 ) -> tuple[Carry, Record, jax.Array]:
     """Runs until it has that many records or is done; returns them and their number."""
@@ -273,19 +272,3 @@ def _run_epochs(
         segment,
         (carry, records, counter()),
     )
-
-
-@functools.cache
-def compiled_loop(is_small: bool) -> Callable[..., tuple[Carry, Record, jax.Array]]:
-    """`_run_epochs` under `jit`, with the CPU options that this version of XLA knows."""
-    # Region analysis saves copies of the state around the refresh. The older emitters
-    # halve the compile time, but their code is slower.
-    wanted = {"xla_cpu_copy_insertion_use_region_analysis": True}
-    if is_small:
-        wanted["xla_cpu_use_fusion_emitters"] = False
-    options = {}
-    for name, value in wanted.items():
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            jax.jit(lambda: None).lower().compile({name: value})
-            options[name] = value
-    return jax.jit(_run_epochs, static_argnums=0, compiler_options=options)

@@ -98,7 +98,7 @@ def pack(matrix: Any, order: np.ndarray, sizes: Iterable[int]) -> PackedMatrix:
     dtype = jax.dtypes.canonicalize_dtype(matrix.dtype)
     values, columns = np.zeros(total * width, dtype), np.zeros(total * width, np.int32)
     places = np.repeat(first[:-1] * width - matrix.indptr[:-1], lengths)
-    places += np.arange(matrix.nnz)
+    places += np.arange(matrix.nnz, dtype=matrix.indptr.dtype)
     values[places], columns[places] = matrix.data, matrix.indices
     rows = np.repeat(np.arange(len(order) + 1), np.append(counts, total - first[-1]))
     arrays = (
