@@ -118,14 +118,17 @@ def _linesearch_rule(
 
         # A search lost in rounding teaches nothing: repeat the last step size, and if
         # there is none yet, take this one without remembering it.
-        has_step = state.armijo_step > 0
+        has_step, resolved = state.armijo_step > 0, search.resolved
+        if isinstance(value_fn, Proxy):
+            # Nor does a batch without a gradient, whose proxy is the correction alone.
+            resolved &= dot(batch_grad, batch_grad, dtype, unit) > 0
         learned = state._replace(learning_rate=step, armijo_step=search.step, memory=memory)
         repeated = state._replace(
             learning_rate=jnp.where(has_step, state.learning_rate, step)
         )
-        new = optax.tree.where(search.resolved, learned, repeated)
+        new = optax.tree.where(resolved, learned, repeated)
         usable = search.found & jnp.where(
-            search.resolved, usable, has_step | (usable & search.credible)
+            resolved, usable, has_step | (usable & search.credible)
         )
         updates, new = step_or_skip(usable, new.learning_rate, updates, new, state)
         return updates, new._replace(num_linesearch_steps=search.num_trials)

@@ -32,7 +32,7 @@ from optax_polyak._refresh import RefreshProb
 from optax_polyak._skip import commit, counting_skips
 from optax_polyak._svrg import Method, Outcome, Sample, Snapshot, variance_reduced
 
-_WARM_UP_STEPS = 20
+_MAX_CAUTION = 30.0
 
 
 class Curvature(NamedTuple):
@@ -44,20 +44,20 @@ class Curvature(NamedTuple):
     def seen(self, sample: Sample, f_min: Scalar | None) -> "Curvature":
         """With no `f_min`, the size of the loss stands in for D."""
         dtype = self.first.dtype
-        gap = checks.loss_value(sample.value, dtype)
-        if f_min is None:
-            gap = jnp.abs(gap)
-        else:
+        value = checks.loss_value(sample.value, dtype)
+        gap = jnp.abs(value)
+        if f_min is not None:
             own = sample.extra_args.get("f_min")
-            gap -= scalar(f_min if own is None else own, dtype)
+            gap = value - scalar(f_min if own is None else own, dtype)
         latest = dot(sample.grad, sample.grad, dtype, positive_or(gap, 1)) / 2
         latest = jnp.where(is_positive(gap), positive_or(latest, 0), 0)
-        return Curvature(positive_or(self.first, latest), jnp.maximum(self.largest, latest))
-
-    def safe_step(self, num_steps: jax.Array) -> jax.Array:
-        """Reached gradually, since the first few batches understate the largest."""
-        warmth = jnp.minimum(num_steps.astype(self.largest.dtype) / _WARM_UP_STEPS, 1)
-        return warmth / positive_or(self.largest, 1)
+        # A bound far below the loss understates the curvature, and a first step that
+        # overshoots on an exponential is never undone.
+        caution = jnp.clip(positive_or(gap / jnp.abs(value), _MAX_CAUTION), 1, _MAX_CAUTION)
+        return Curvature(
+            positive_or(self.first, latest),
+            jnp.maximum(positive_or(self.largest, caution * latest), latest),
+        )
 
 
 class ProxyState(NamedTuple):
@@ -107,7 +107,7 @@ def _proxy_method(
             correction=subtract(grad, sample.grad),
             mu=0.1 * curvature.first if mu is None else scalar(mu, dtype),
             is_flat=bool(is_flat),
-            polyak_cap=curvature.safe_step(outcome.num_steps) if mu is None else None,
+            polyak_cap=1 / positive_or(curvature.largest, 1) if mu is None else None,
         )
         extra_args = {**sample.extra_args, "grad": grad, "value_fn": proxy}
         if sample.value is not None:

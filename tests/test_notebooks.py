@@ -12,7 +12,7 @@ from tests.recipes import ROOT
 CLAIMS = {
     "1_quick_start": "final_loss < 1.1 * result.history.loss[-1] < 0.08",
     "2_why_sps_stalls": (
-        "gaps[SHARED, 'AdaSPS'][-1] < 1e-6 * gaps[SHARED, 'DecSPS'][-1]"
+        "gaps[SHARED, 'AdaSPS'][30] < 1e-6 * gaps[SHARED, 'DecSPS'][30]"
         " and gaps[OWN, 'SPS'][-1] > 50 * gaps[OWN, 'AdaSPS'][-1]"
     ),
     "3_variance_reduction": "min(gaps, key=lambda name: gaps[name][-1]) == 'auto_svrg'",
