@@ -24,7 +24,8 @@ class Secants(NamedTuple):
         def zeros(x: jax.Array) -> jax.Array:
             return jnp.stack([jnp.zeros_like(x)] * _NUM_KEPT)
 
-        return cls(*(jax.tree.map(zeros, widen(params)) for _ in range(2)), counter())
+        moves, changes = (jax.tree.map(zeros, widen(params)) for _ in range(2))
+        return cls(moves, changes, counter())
 
 
 def _prepend(new: Tree, stack: Tree) -> Tree:
@@ -83,9 +84,11 @@ def extrapolate(
     # Shifting the stack would make it copy the stack on every step, refresh or not.
     finite = all_finite(jump)
     slot = finite & (ages[:-1] == secants.oldest)
-    ring = jax.tree.map(
+    moves, changes = jax.tree.map(
         lambda new, stack: jnp.where(_along(slot, stack), new[None], stack),
         (move, change),
         secants[:2],
     )
-    return zero_unless(finite, jump), Secants(*ring, (secants.oldest + 1) % _NUM_KEPT)
+    return zero_unless(finite, jump), Secants(
+        moves, changes, (secants.oldest + 1) % _NUM_KEPT
+    )
