@@ -1,0 +1,102 @@
+"""Short runs to store and resume, through the public names alone.
+
+Never rewrite a file in `tests/fixtures`: it stands for users' checkpoints.
+`python -m tests.compatibility.runs FOLDER` writes a new folder of them, with whichever
+`optax_polyak` is first on the path; for a release, that must be the release's own.
+"""
+
+import functools
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import optax
+import orbax.checkpoint as ocp
+from flax import serialization
+
+import optax_polyak as polyak
+from tests.catalogue import SETTINGS, build
+from tests.problems import Quadratic, draw, update
+
+PROBLEM, BATCHES = Quadratic(), draw(12, 16)
+CHAINS = {
+    "projected-average": lambda: optax.chain(
+        polyak.adasps(), polyak.project(jnp.tanh), polyak.average_iterates()
+    ),
+    "bare-auto_svrg": lambda: polyak.auto_svrg(0.2, precondition=False, accelerate=False),
+}
+NAMES = [*SETTINGS, *CHAINS]
+FITS = {"minimize": {}, "minimize-average": {"optimizer": polyak.adasps(), "average": True}}
+
+
+@functools.cache
+def stepper(name):
+    opt = build(name) if name in SETTINGS else CHAINS[name]()
+
+    @jax.jit
+    def step(run, batch):
+        updates, state = update(opt, PROBLEM.jax_loss, *run, batch, PROBLEM.data)
+        return run[0] + updates, state
+
+    def advance(run, batches):
+        for rows in batches:
+            run = step(run, tuple(a[rows] for a in PROBLEM.data))
+        return run
+
+    return advance, (jnp.zeros(5), opt.init(jnp.zeros(5)))
+
+
+def fit(name, params, state=None):
+    options = {"batch_size": 2, "max_epochs": 2, "tol": 0, **FITS[name]}
+    return polyak.minimize(PROBLEM.jax_loss, params, PROBLEM.data, state=state, **options)
+
+
+@functools.cache
+def begun(name):
+    """Parameters and state part of the way; from `minimize`, its whole result."""
+    if name in FITS:
+        return fit(name, jnp.zeros(5))
+    advance, start = stepper(name)
+    return advance(start, BATCHES[:12])
+
+
+def resumed(name, saved, steps=4):
+    if name in FITS:
+        return fit(name, *saved[:2]).params
+    return stepper(name)[0](saved, BATCHES[12 : 12 + steps])[0]
+
+
+def arrays(saved):
+    """All but a result's status and message, which Orbax does not take."""
+    return saved[:3]
+
+
+def surface():
+    """Each public name's arguments, as [name, kind, the default's repr]."""
+
+    def describe(p):
+        return [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
+
+    signatures = {name: inspect.signature(getattr(polyak, name)) for name in polyak.__all__}
+    return {name: [*map(describe, s.parameters.values())] for name, s in signatures.items()}
+
+
+def write(folder):
+    folder.mkdir()
+    saved = {name: begun(name) for name in (*NAMES, *FITS)}
+    for name, run in saved.items():
+        (folder / f"{name}.pickle").write_bytes(pickle.dumps(run))
+        (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(run))
+    with ocp.StandardCheckpointer() as checkpointer:
+        checkpointer.save(folder / "orbax", {k: arrays(run) for k, run in saved.items()})
+    iterates = {name: resumed(name, run).tolist() for name, run in saved.items()}
+    (folder / "resumed.json").write_text(json.dumps(iterates))
+    (folder / "surface.json").write_text(json.dumps(surface()))
+
+
+if __name__ == "__main__":
+    write(Path(sys.argv[1]).resolve())
