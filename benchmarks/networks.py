@@ -10,10 +10,10 @@ from tqdm import tqdm
 import optax_polyak as polyak
 from benchmarks.options import parse_folders
 from optax_polyak._experiments.curves import table
-from optax_polyak._experiments.images import load_images
-from optax_polyak._experiments.networks import CNN, MLP, ResNet
+from optax_polyak._experiments.data.images import load_images
 from optax_polyak._experiments.results import Results, stack
-from optax_polyak._experiments.training import train
+from optax_polyak._experiments.studies.networks import CNN, MLP, ResNet
+from optax_polyak._experiments.studies.training import train
 
 EPOCHS, BATCH_SIZE, SEEDS = 8, 64, (0, 1, 2)
 ADAM_RATES = (1e-4, 3e-4, 1e-3, 3e-3, 1e-2)

@@ -19,7 +19,7 @@ import optax_polyak as polyak
 from benchmarks.timing import compile_timed, race, seconds
 from optax_polyak._experiments import newton
 from optax_polyak._experiments.curves import table
-from optax_polyak._experiments.libsvm import read_binary
+from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.problems import logistic_loss
 from optax_polyak._minimize import compiler, dataset, loop
 

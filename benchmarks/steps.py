@@ -15,7 +15,7 @@ import optax
 import optax_polyak as polyak
 from benchmarks.timing import Compiled, compile_timed, race
 from optax_polyak._experiments.curves import table
-from optax_polyak._experiments.libsvm import read_binary
+from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.problems import logistic_loss
 
 BATCH_SIZE, GAMMA_MAX = 128, 1e3

@@ -12,7 +12,7 @@ import optax
 from scipy import sparse, special
 
 from optax_polyak._experiments import newton, problems
-from optax_polyak._experiments.libsvm import read_table
+from optax_polyak._experiments.data.libsvm import read_table
 
 
 def _squares(z: np.ndarray, y: np.ndarray) -> Any:

@@ -7,8 +7,8 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._coordinate_scales import Scales
-from optax_polyak._extrapolation import Secants, extrapolate
+from optax_polyak._auto_svrg.extrapolation import Secants, extrapolate
+from optax_polyak._auto_svrg.scaling import Scales
 from tests.problems import Quadratic, draw, run, update
 
 OPT = polyak.auto_svrg(4 / 200)

@@ -14,13 +14,15 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 import optax_polyak as polyak
-from optax_polyak._experiments import cifar, convex, problems, reports, sources
+from optax_polyak._experiments import problems
 from optax_polyak._experiments.cli import main
+from optax_polyak._experiments.data import sources
+from optax_polyak._experiments.data.images import load_images
 from optax_polyak._experiments.errors import InputError
-from optax_polyak._experiments.images import load_images
-from optax_polyak._experiments.networks import RESNET_BLOCKS, ResNet
 from optax_polyak._experiments.results import Results
-from optax_polyak._experiments.training import train
+from optax_polyak._experiments.studies import cifar, convex, reports
+from optax_polyak._experiments.studies.networks import RESNET_BLOCKS, ResNet
+from optax_polyak._experiments.studies.training import train
 
 FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
 

@@ -10,8 +10,8 @@ from sklearn.datasets import load_breast_cancer
 from sklearn.linear_model import LogisticRegression
 
 from optax_polyak._experiments import problems
+from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.errors import InputError
-from optax_polyak._experiments.libsvm import read_binary
 
 TEXT = "+1 1:0.5 3:-2\n-1 2:1e1\n1.0\n-1 1:.25 2:3. 3:4\n"
 FEATURES, LABELS = [[0.5, 0, -2], [0, 10, 0], [0, 0, 0], [0.25, 3, 4]], [1, -1, 1, -1]

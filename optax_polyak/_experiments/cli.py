@@ -89,11 +89,11 @@ def _compare(arguments: argparse.Namespace) -> None:
 
 
 def _reproduce(arguments: argparse.Namespace) -> None:
-    from optax_polyak._experiments import convex, reports
+    from optax_polyak._experiments.studies import convex, reports
 
     network = {k: v for k in _NETWORK_DEFAULTS if (v := getattr(arguments, k))}
     if arguments.name == "cifar":
-        from optax_polyak._experiments import cifar
+        from optax_polyak._experiments.studies import cifar
 
         results = cifar.run(
             arguments.data or Path(),

@@ -10,15 +10,16 @@ import optax
 from tqdm import tqdm
 
 import optax_polyak as polyak
-from optax_polyak._experiments import plots, problems, sources
+from optax_polyak._experiments import plots, problems
 from optax_polyak._experiments.curves import (
     epochs_at_equal_cost,
     relative_gaps,
     run_curve,
     table,
 )
+from optax_polyak._experiments.data import sources
+from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.errors import InputError
-from optax_polyak._experiments.libsvm import read_binary
 from optax_polyak._experiments.results import stack, write_json
 
 GRID = tuple(10.0**power for power in range(-4, 4))  # the paper's

@@ -10,7 +10,7 @@ import optax
 import optax_polyak as polyak
 from optax_polyak._experiments.problems import Problem
 from optax_polyak._experiments.results import Curve, stack
-from optax_polyak._svrg import SVRGState, find_states
+from optax_polyak._variance_reduction.wrapper import SVRGState, find_states
 
 
 def epochs_at_equal_cost(optimizer: optax.GradientTransformation, epochs: int) -> int:

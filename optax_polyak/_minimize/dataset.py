@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._chunked import Loss, count_rows, mean_over_chunks
+from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.sparse import PackedMatrix, is_sparse, pack
-from optax_polyak._numerics import Tree
+from optax_polyak._transforms.chunked_gradients import Loss, count_rows, mean_over_chunks
 
 _CHUNK_ENTRIES = 2**18  # about a megabyte, so a gradient's second read comes from cache
 _MAX_CHUNK_ROWS = 8192

@@ -9,10 +9,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._chunked import Loss, value_and_grad
-from optax_polyak._iterates import average_iterates, project
-from optax_polyak._minimize.dataset import Dataset
-from optax_polyak._numerics import (
+from optax_polyak._base.skipping import skip_counters
+from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
@@ -23,9 +21,11 @@ from optax_polyak._numerics import (
     subtract,
     widen,
 )
-from optax_polyak._refresh import key_at
-from optax_polyak._skip import skip_counters
-from optax_polyak._svrg import SVRGState, find_states, refresh_due
+from optax_polyak._minimize.dataset import Dataset
+from optax_polyak._transforms.averaging import average_iterates, project
+from optax_polyak._transforms.chunked_gradients import Loss, value_and_grad
+from optax_polyak._variance_reduction.coin import key_at
+from optax_polyak._variance_reduction.wrapper import SVRGState, find_states, refresh_due
 
 MAX_EPOCHS_PER_CALL = 64
 PATIENCE = 3  # epochs that an optimizer gets to recover from a non-finite loss

@@ -8,11 +8,11 @@ import optax
 from tqdm import tqdm
 
 import optax_polyak as polyak
+from optax_polyak._experiments.data.images import load_images
 from optax_polyak._experiments.errors import InputError
-from optax_polyak._experiments.images import load_images
-from optax_polyak._experiments.networks import RESNET_BLOCKS, ResNet
 from optax_polyak._experiments.results import Results
-from optax_polyak._experiments.training import train
+from optax_polyak._experiments.studies.networks import RESNET_BLOCKS, ResNet
+from optax_polyak._experiments.studies.training import train
 
 BATCH_SIZE = 128
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import optax
 
-from optax_polyak._experiments.images import Images
+from optax_polyak._experiments.data.images import Images
 
 _TEST_BATCH = 250
 

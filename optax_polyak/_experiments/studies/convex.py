@@ -11,8 +11,9 @@ import optax
 from tqdm import tqdm
 
 import optax_polyak as polyak
-from optax_polyak._experiments import problems, sources
+from optax_polyak._experiments import problems
 from optax_polyak._experiments.curves import epochs_at_equal_cost, run_curve
+from optax_polyak._experiments.data import sources
 from optax_polyak._experiments.results import Results
 
 Methods = dict[str, tuple[optax.GradientTransformation, int]]  # with their epochs

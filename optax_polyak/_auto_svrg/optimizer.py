@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._coordinate_scales import Scales
-from optax_polyak._extrapolation import Secants, extrapolate
-from optax_polyak._numerics import (
+from optax_polyak._auto_svrg.extrapolation import Secants, extrapolate
+from optax_polyak._auto_svrg.scaling import Scales
+from optax_polyak._base.skipping import commit
+from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
@@ -23,9 +24,8 @@ from optax_polyak._numerics import (
     widen,
     zero_unless,
 )
-from optax_polyak._refresh import RefreshProb
-from optax_polyak._skip import commit
-from optax_polyak._svrg import (
+from optax_polyak._variance_reduction.coin import RefreshProb
+from optax_polyak._variance_reduction.wrapper import (
     Method,
     Outcome,
     Refresh,

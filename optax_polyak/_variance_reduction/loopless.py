@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak import _checks as checks
-from optax_polyak._numerics import (
+from optax_polyak._base import checks
+from optax_polyak._base.skipping import commit, counting_skips
+from optax_polyak._base.trees import (
     Scalar,
     Tree,
     add_scale,
@@ -25,12 +26,17 @@ from optax_polyak._numerics import (
     widen,
     zero_unless,
 )
-from optax_polyak._optimizers import adasls, adasps
-from optax_polyak._polyak import FLAT_PROXY
-from optax_polyak._proxy import Proxy
-from optax_polyak._refresh import RefreshProb
-from optax_polyak._skip import commit, counting_skips
-from optax_polyak._svrg import Method, Outcome, Sample, Snapshot, variance_reduced
+from optax_polyak._step_sizes.polyak_optimizers import adasls, adasps
+from optax_polyak._step_sizes.polyak_rules import FLAT_PROXY
+from optax_polyak._variance_reduction.coin import RefreshProb
+from optax_polyak._variance_reduction.proxy import Proxy
+from optax_polyak._variance_reduction.wrapper import (
+    Method,
+    Outcome,
+    Sample,
+    Snapshot,
+    variance_reduced,
+)
 
 _MAX_CAUTION = 30.0
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._checks import check_optional
-from optax_polyak._linesearch import scale_by_adasls, scale_by_sls
-from optax_polyak._numerics import (
+from optax_polyak._base.checks import check_optional
+from optax_polyak._base.skipping import skip_as_one
+from optax_polyak._base.trees import (
     Scalar,
     Tree,
     add_scale,
@@ -17,8 +17,12 @@ from optax_polyak._numerics import (
     scale,
     widen,
 )
-from optax_polyak._polyak import scale_by_adasps, scale_by_decsps, scale_by_sps
-from optax_polyak._skip import skip_as_one
+from optax_polyak._step_sizes.linesearch_rules import scale_by_adasls, scale_by_sls
+from optax_polyak._step_sizes.polyak_rules import (
+    scale_by_adasps,
+    scale_by_decsps,
+    scale_by_sps,
+)
 
 
 def descend(

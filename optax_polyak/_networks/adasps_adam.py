@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak import _checks as checks
-from optax_polyak._numerics import (
+from optax_polyak._base import checks
+from optax_polyak._base.skipping import skip_as_one
+from optax_polyak._base.trees import (
     Scalar,
     Tree,
     add_scale,
@@ -19,9 +20,8 @@ from optax_polyak._numerics import (
     scalar_dtype,
     scale,
 )
-from optax_polyak._optimizers import heavy_ball
-from optax_polyak._polyak import PolyakState, scale_by_adasps
-from optax_polyak._skip import skip_as_one
+from optax_polyak._step_sizes.polyak_optimizers import heavy_ball
+from optax_polyak._step_sizes.polyak_rules import PolyakState, scale_by_adasps
 
 _SMALLEST_SIZE = 0.02  # assumed of parameters that start at zero
 # The smallest ε that still covers gradients whose squares underflow in float32. Adam's

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak import _checks as checks
-from optax_polyak._numerics import (
+from optax_polyak._base import checks
+from optax_polyak._base.trees import (
     Scalar,
     Sum,
     Tree,
@@ -18,7 +18,7 @@ from optax_polyak._numerics import (
     counter,
     increment,
 )
-from optax_polyak._refresh import (
+from optax_polyak._variance_reduction.coin import (
     RefreshProb,
     draw_wait,
     key_at,

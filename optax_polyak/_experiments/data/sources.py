@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from sklearn.datasets import load_breast_cancer
 
+from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.errors import InputError
-from optax_polyak._experiments.libsvm import read_binary
 
 _SITE = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary.html"
 _STAND_IN = "rcv1_rebuilt"

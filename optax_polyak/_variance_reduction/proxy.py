@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._numerics import Scalar, Tree, dot, positive_or, scalar, subtract
+from optax_polyak._base.trees import Scalar, Tree, dot, positive_or, scalar, subtract
 
 
 @dataclasses.dataclass(frozen=True)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._numerics import (
+from optax_polyak._base.trees import (
     Tree,
     counter,
     dot,

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak import _checks as checks
-from optax_polyak._loopless import observe_estimate, settled
-from optax_polyak._numerics import (
+from optax_polyak._base import checks
+from optax_polyak._base.skipping import step_or_skip
+from optax_polyak._base.trees import (
     Scalar,
     Sum,
     Tree,
@@ -25,9 +25,9 @@ from optax_polyak._numerics import (
     subtract,
     widen,
 )
-from optax_polyak._refresh import RefreshProb, key_at
-from optax_polyak._skip import step_or_skip
-from optax_polyak._svrg import (
+from optax_polyak._variance_reduction.coin import RefreshProb, key_at
+from optax_polyak._variance_reduction.loopless import observe_estimate, settled
+from optax_polyak._variance_reduction.wrapper import (
     Method,
     Outcome,
     Refresh,

@@ -6,14 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._numerics import (
-    Tree,
-    cast_like,
-    counter,
-    scale,
-    widen,
-    zero_unless,
-)
+from optax_polyak._base.trees import Tree, cast_like, counter, scale, widen, zero_unless
 
 State = TypeVar("State")
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._checks import check_settings
-from optax_polyak._numerics import Scalar, Sum, scalar
+from optax_polyak._base.checks import check_settings
+from optax_polyak._base.trees import Scalar, Sum, scalar
 
 RefreshProb = Scalar | Callable[[Any], Any]
 Stream = Literal["coin", "probe", "batches"]

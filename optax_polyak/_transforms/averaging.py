@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._checks import require
-from optax_polyak._numerics import (
+from optax_polyak._base.checks import require
+from optax_polyak._base.trees import (
     Sum,
     Tree,
     cast_like,

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak import _checks as checks
-from optax_polyak._accumulator import Accumulator, accumulate, check_constants
-from optax_polyak._numerics import (
+from optax_polyak._base import checks
+from optax_polyak._base.skipping import step_or_skip
+from optax_polyak._base.trees import (
     Scalar,
     Tree,
     counter,
@@ -21,8 +21,8 @@ from optax_polyak._numerics import (
     scalar,
     scalar_dtype,
 )
-from optax_polyak._proxy import Proxy
-from optax_polyak._skip import step_or_skip
+from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
+from optax_polyak._variance_reduction.proxy import Proxy
 
 FLAT_PROXY = (
     "A Polyak rule inside variance reduction needs `mu` above 0: set it, or use "

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._numerics import Tree, scalar
+from optax_polyak._base.trees import Tree, scalar
 
 _Rule = tuple[str, Callable[[Any], Any]]
 _POSITIVE: _Rule = ("a finite number above 0", lambda x: (x > 0) & (x < math.inf))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._numerics import Tree, dot, wide_dtype
+from optax_polyak._base.trees import Tree, dot, wide_dtype
 
 _FAR = 2.0**20  # a grid index that stands for "none found yet"
 _INTERPOLATED_TRIALS = 4

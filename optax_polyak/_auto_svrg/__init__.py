@@ -1,0 +1,1 @@
+"""`auto_svrg`: variance reduction that measures its own step size."""

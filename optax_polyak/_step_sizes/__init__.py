@@ -1,0 +1,1 @@
+"""Step-size rules, and the optimizers made of one rule."""

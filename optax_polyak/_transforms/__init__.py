@@ -1,0 +1,1 @@
+"""Parts that go with any optimizer: projection, averaging, chunked gradients."""

@@ -1,0 +1,1 @@
+"""The variance-reduction wrapper, its coin, and the published methods on it."""
