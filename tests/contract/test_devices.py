@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from jax.sharding import PartitionSpec as P
 
-from tests import devices_worker as worker
-from tests.recipes import ROOT, execute
+from tests.contract import devices_worker as worker
+from tests.docs.recipes import ROOT, execute
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -11,8 +11,8 @@ import pytest
 from flax import nnx
 
 import optax_polyak as polyak
+from tests.docs.recipes import RECIPES, ROOT, execute
 from tests.problems import update
-from tests.recipes import RECIPES, ROOT, execute
 
 
 def plain(r, opt, batches):

@@ -7,7 +7,7 @@ import sys
 import nbformat
 import pytest
 
-from tests.recipes import ROOT
+from tests.docs.recipes import ROOT
 
 CLAIMS = {
     "1_quick_start": "final_loss < 1.1 * result.history.loss[-1] < 0.08",

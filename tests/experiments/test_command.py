@@ -24,7 +24,7 @@ from optax_polyak._experiments.studies import cifar, convex, reports
 from optax_polyak._experiments.studies.networks import RESNET_BLOCKS, ResNet
 from optax_polyak._experiments.studies.training import train
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
 
 def command(*words):

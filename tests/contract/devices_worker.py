@@ -12,8 +12,8 @@ from jax.sharding import PartitionSpec as P
 
 import optax_polyak as polyak
 from tests.catalogue import SETTINGS, build
+from tests.docs.recipes import execute
 from tests.problems import Quadratic, draw, update
-from tests.recipes import execute
 
 PROBLEM = Quadratic(n=16, d=8)
 

@@ -20,7 +20,7 @@ import optax_polyak as polyak
 from tests.catalogue import SETTINGS, build, each
 from tests.problems import Quadratic, draw, update
 
-FIXTURES = Path(__file__).parent / "fixtures" / "format-1"
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 PROBLEM, BATCHES = Quadratic(), draw(12, 16)
 NAMES = [*SETTINGS, "projected-average"]
 
