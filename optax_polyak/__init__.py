@@ -3,23 +3,22 @@
 from optax_polyak._auto_svrg.optimizer import auto_svrg
 from optax_polyak._minimize.driver import MinimizeResult, minimize
 from optax_polyak._networks.adasps_adam import adasps_adam
+from optax_polyak._step_sizes.adagrad_norm import adagrad_norm
+from optax_polyak._step_sizes.linesearch_optimizers import adasls, sls
 from optax_polyak._step_sizes.linesearch_rules import scale_by_adasls, scale_by_sls
-from optax_polyak._step_sizes.polyak_optimizers import adasls, adasps, decsps, sls, sps
+from optax_polyak._step_sizes.polyak_optimizers import adasps, decsps, sps
 from optax_polyak._step_sizes.polyak_rules import (
     scale_by_adasps,
     scale_by_decsps,
     scale_by_sps,
 )
-from optax_polyak._transforms.averaging import average_iterates, project
+from optax_polyak._transforms.averaging import average_iterates
 from optax_polyak._transforms.chunked_gradients import chunked_value_and_grad
-from optax_polyak._variance_reduction.adasvrg import adagrad_norm, adasvrg
+from optax_polyak._transforms.projection import project
+from optax_polyak._variance_reduction.adaptive import adasvrls, adasvrps
+from optax_polyak._variance_reduction.adasvrg import adasvrg
 from optax_polyak._variance_reduction.coin import decaying_refresh, periodic_refresh
-from optax_polyak._variance_reduction.loopless import (
-    adasvrls,
-    adasvrps,
-    loopless_svrg,
-    svrg,
-)
+from optax_polyak._variance_reduction.loopless import loopless_svrg, svrg
 from optax_polyak._variance_reduction.wrapper import refresh_due
 
 __version__ = "0.1.0"

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.trees import Tree, all_finite, counter, scale, widen, zero_unless
+from optax_polyak._base.scalars import counter
+from optax_polyak._base.trees import Tree, all_finite, scale, widen, zero_unless
 
 _NUM_KEPT = 3  # moves, besides the latest
 _MAX_MULTIPLE = 4.0  # of a move, in a jump

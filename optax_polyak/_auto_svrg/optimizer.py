@@ -8,16 +8,14 @@ import optax
 
 from optax_polyak._auto_svrg.extrapolation import Secants, extrapolate
 from optax_polyak._auto_svrg.scaling import Scales
+from optax_polyak._base.scalars import counter, positive_or, scalar
 from optax_polyak._base.skipping import commit
 from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
-    counter,
     dot,
     norm,
-    positive_or,
-    scalar,
     scalar_dtype,
     scale,
     subtract,
@@ -25,14 +23,14 @@ from optax_polyak._base.trees import (
     zero_unless,
 )
 from optax_polyak._variance_reduction.coin import RefreshProb
-from optax_polyak._variance_reduction.wrapper import (
+from optax_polyak._variance_reduction.method import (
     Method,
     Outcome,
     Refresh,
     Sample,
     Snapshot,
-    variance_reduced,
 )
+from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 _SAFETY = 0.4  # the share of the measured step size that is taken
 _GROWTH = 1.5  # of the step size, at most, in one step

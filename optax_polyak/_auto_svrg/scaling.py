@@ -6,15 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.trees import (
-    Tree,
-    counter,
-    dot,
-    increment,
-    positive_or,
-    scale,
-    widen,
-)
+from optax_polyak._base.scalars import counter, increment, positive_or
+from optax_polyak._base.trees import Tree, dot, scale, widen
 
 # Peaks this close to the typical one are left alone: they differ through sampling, not
 # units, and scaling by them does harm.

@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.trees import Tree, cast_like, counter, scale, widen, zero_unless
+from optax_polyak._base.scalars import counter
+from optax_polyak._base.trees import Tree, cast_like, scale, widen, zero_unless
 
 State = TypeVar("State")
 

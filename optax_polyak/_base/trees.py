@@ -1,14 +1,17 @@
-"""Tree and scalar arithmetic in float32 or wider, whatever the parameters' dtype."""
+"""Arithmetic on pytrees in float32 or wider, whatever the parameters' dtype."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
-Scalar = jax.typing.ArrayLike
+from optax_polyak._base.scalars import (
+    positive_or,
+)
+
 Tree = Any
 
 
@@ -32,30 +35,6 @@ def widen(tree: Tree) -> Tree:
 def cast_like(tree: Tree, other: Tree) -> Tree:
     """Unlike `optax.tree.cast_like`, takes Python numbers as leaves of either tree."""
     return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, other)
-
-
-def scalar(value: Any, dtype: Any) -> jax.Array:
-    """A setting as a real array (`inject_hyperparams` can make it complex)."""
-    return jnp.asarray(jnp.real(value) if jnp.iscomplexobj(value) else value, dtype)
-
-
-def counter() -> jax.Array:
-    return jnp.zeros([], jnp.int32)
-
-
-def increment(count: jax.Array, condition: Any = True) -> jax.Array:
-    """count + 1 if `condition`, saturating at the largest int32."""
-    return jnp.where(condition, optax.safe_increment(count), count)
-
-
-def is_positive(x: jax.Array) -> jax.Array:
-    """Above zero and finite; false for NaN."""
-    return (x > 0) & (x < jnp.inf)
-
-
-def positive_or(x: jax.Array, fallback: Any) -> jax.Array:
-    """`x`, unless it is unusable or the 0 that a state holds for "not known yet"."""
-    return jnp.where(is_positive(x), x, fallback)
 
 
 def all_finite(tree: Tree) -> jax.Array:
@@ -105,19 +84,3 @@ def norm(tree: Tree, dtype: Any) -> jax.Array:
 def zero_unless(condition: Any, tree: Tree) -> Tree:
     """A select, since multiplying by zero would keep NaN."""
     return jax.tree.map(lambda x: jnp.where(condition, x, jnp.zeros_like(x)), tree)
-
-
-class Sum(NamedTuple):
-    """Kahan's compensated sum; a plain float32 sum stops growing near 2²⁴ terms."""
-
-    total: jax.Array
-    excess: jax.Array
-
-    @classmethod
-    def zero(cls, dtype: Any) -> "Sum":
-        return cls(jnp.zeros([], dtype), jnp.zeros([], dtype))
-
-    def add(self, term: jax.Array) -> "Sum":
-        term = term - self.excess
-        total = self.total + term
-        return Sum(total, (total - self.total) - term)

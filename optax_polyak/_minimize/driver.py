@@ -12,17 +12,19 @@ import numpy as np
 import optax
 
 from optax_polyak._auto_svrg.optimizer import AutoSVRGState, auto_svrg
-from optax_polyak._base.checks import check_optional, check_settings
+from optax_polyak._base.keys import key_data
+from optax_polyak._base.settings import check_optional, check_settings
+from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree
 from optax_polyak._minimize import loop
 from optax_polyak._minimize.compiler import compiled_loop
 from optax_polyak._minimize.dataset import Dataset, prepare
 from optax_polyak._minimize.progress import ProgressBar
 from optax_polyak._minimize.verdict import DEFAULT_TOL, Status, judge
-from optax_polyak._transforms.averaging import project
 from optax_polyak._transforms.chunked_gradients import Loss
-from optax_polyak._variance_reduction.coin import key_data, periodic_refresh
-from optax_polyak._variance_reduction.wrapper import SVRGState, find_states
+from optax_polyak._transforms.projection import project
+from optax_polyak._variance_reduction.coin import periodic_refresh
+from optax_polyak._variance_reduction.wrapper import SVRGState
 
 _SECONDS_PER_CALL = 0.2  # between returns to the host: about the work that Ctrl-C loses
 

@@ -9,23 +9,24 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base.keys import key_at
+from optax_polyak._base.scalars import counter, positive_or
 from optax_polyak._base.skipping import skip_counters
+from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
-    counter,
     norm,
-    positive_or,
     scalar_dtype,
     subtract,
     widen,
 )
 from optax_polyak._minimize.dataset import Dataset
-from optax_polyak._transforms.averaging import average_iterates, project
+from optax_polyak._transforms.averaging import average_iterates
 from optax_polyak._transforms.chunked_gradients import Loss, value_and_grad
-from optax_polyak._variance_reduction.coin import key_at
-from optax_polyak._variance_reduction.wrapper import SVRGState, find_states, refresh_due
+from optax_polyak._transforms.projection import project
+from optax_polyak._variance_reduction.wrapper import SVRGState, refresh_due
 
 MAX_EPOCHS_PER_CALL = 64
 PATIENCE = 3  # epochs that an optimizer gets to recover from a non-finite loss

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
+from optax_polyak._base.states import find_states
 from optax_polyak._minimize.loop import Carry, Record
 from optax_polyak._step_sizes.linesearch_rules import LinesearchState
 from optax_polyak._step_sizes.polyak_rules import PolyakState
-from optax_polyak._variance_reduction.wrapper import find_states
 
 Status = Literal["converged", "max_epochs", "skipped", "diverged", "interrupted"]
 DEFAULT_TOL = 1e-5

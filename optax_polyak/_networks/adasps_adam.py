@@ -6,21 +6,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import checks
+from optax_polyak._base import arguments, settings
+from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.skipping import skip_as_one
-from optax_polyak._base.trees import (
-    Scalar,
-    Tree,
-    add_scale,
-    all_finite,
-    counter,
-    dot,
-    increment,
-    scalar,
-    scalar_dtype,
-    scale,
-)
-from optax_polyak._step_sizes.polyak_optimizers import heavy_ball
+from optax_polyak._base.trees import Tree, add_scale, all_finite, dot, scalar_dtype, scale
+from optax_polyak._step_sizes.descent import heavy_ball
 from optax_polyak._step_sizes.polyak_rules import PolyakState, scale_by_adasps
 
 _SMALLEST_SIZE = 0.02  # assumed of parameters that start at zero
@@ -88,7 +78,7 @@ def adasps_adam(
         >>> opt.update(2 * x, opt.init(x), x, value=x @ x)[0].round(4)
         Array([-0.008,  0.008], dtype=float32)
     """
-    checks.check_settings(
+    settings.check_settings(
         restart_every=restart_every, momentum=momentum, b2=b2, weight_decay=weight_decay
     )
 
@@ -108,7 +98,7 @@ def adasps_adam(
     def update(
         updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra: Any
     ) -> tuple[Tree, AdaSPSAdamState]:
-        checks.require(params=params)
+        arguments.require(params=params)
         dtype = scalar_dtype(params)
         count = increment(state.num_steps)
         # The weight that makes the running mean equal Adam's bias-corrected one.

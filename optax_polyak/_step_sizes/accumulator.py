@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.checks import check_optional, check_settings, concrete
-from optax_polyak._base.trees import Scalar, Sum, counter, is_positive, scalar
+from optax_polyak._base.scalars import Scalar, Sum, counter, is_positive, scalar
+from optax_polyak._base.settings import check_optional, check_settings, concrete
 
 
 class Accumulator(NamedTuple):

@@ -8,20 +8,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import checks
+from optax_polyak._base import arguments, settings
+from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
-from optax_polyak._base.trees import (
-    Scalar,
-    Tree,
-    add_scale,
-    cast_like,
-    counter,
-    dot,
-    is_positive,
-    positive_or,
-    scalar,
-    scalar_dtype,
-)
+from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, scalar_dtype
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
 from optax_polyak._step_sizes.armijo import armijo, rounding_noise
 from optax_polyak._variance_reduction.proxy import Proxy
@@ -46,9 +36,9 @@ def _linesearch_rule(
     growth: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Builds a transformation from rule(memory, γ, γ‖g‖²) -> (η, memory, usable)."""
-    checks.check_settings(decrease_factor=decrease_factor, slope_rtol=slope_rtol)
-    checks.check_optional(max_learning_rate=max_learning_rate, growth=growth)
-    if max_learning_rate is not None and checks.concrete(max_learning_rate) == jnp.inf:
+    settings.check_settings(decrease_factor=decrease_factor, slope_rtol=slope_rtol)
+    settings.check_optional(max_learning_rate=max_learning_rate, growth=growth)
+    if max_learning_rate is not None and settings.concrete(max_learning_rate) == jnp.inf:
         max_learning_rate = None
     if max_learning_rate is None and (growth is not None or not warm_start):
         raise ValueError(
@@ -57,7 +47,7 @@ def _linesearch_rule(
         )
 
     def init(params: Tree) -> LinesearchState:
-        checks.check_unmasked(params)
+        arguments.check_unmasked(params)
         dtype = scalar_dtype(params)
         return LinesearchState(
             learning_rate=jnp.zeros([], dtype),
@@ -77,15 +67,15 @@ def _linesearch_rule(
         value_fn: Any = None,
         **extra_args: Any,
     ) -> tuple[Tree, LinesearchState]:
-        checks.require(params=params, value=value, value_fn=value_fn, grad=grad)
+        arguments.require(params=params, value=value, value_fn=value_fn, grad=grad)
         dtype = state.learning_rate.dtype
         loss: Callable[[Tree], jax.Array]
         if isinstance(value_fn, Proxy):
             loss, batch_grad = value_fn.without_offset, value_fn.batch_grad
             value = value_fn.batch_value
         else:
-            loss, batch_grad = checks.bind_value_fn(value_fn, extra_args)[0], grad
-        start = checks.loss_value(value, dtype)
+            loss, batch_grad = arguments.bind_value_fn(value_fn, extra_args)[0], grad
+        start = arguments.loss_value(value, dtype)
 
         # The search measures losses in units of |f|.
         unit = positive_or(jnp.abs(start), 1)

@@ -8,19 +8,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import checks
-from optax_polyak._base.skipping import step_or_skip
-from optax_polyak._base.trees import (
+from optax_polyak._base import arguments, settings
+from optax_polyak._base.scalars import (
     Scalar,
-    Tree,
     counter,
-    dot,
     increment,
     is_positive,
     positive_or,
     scalar,
-    scalar_dtype,
 )
+from optax_polyak._base.skipping import step_or_skip
+from optax_polyak._base.trees import Tree, dot, scalar_dtype
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
 from optax_polyak._variance_reduction.proxy import Proxy
 
@@ -51,11 +49,11 @@ def _polyak_rule(
 
     The cap stays out of the memory, so that a scheduled cap can rise again.
     """
-    checks.check_settings(f_min=default_f_min)
-    checks.check_optional(max_learning_rate=max_learning_rate)
+    settings.check_settings(f_min=default_f_min)
+    settings.check_optional(max_learning_rate=max_learning_rate)
 
     def init(params: Tree) -> PolyakState:
-        checks.check_unmasked(params)
+        arguments.check_unmasked(params)
         dtype = scalar_dtype(params)
         return PolyakState(jnp.zeros([], dtype), counter(), empty_memory(dtype))
 
@@ -72,15 +70,15 @@ def _polyak_rule(
     ) -> tuple[Tree, PolyakState]:
         dtype = state.learning_rate.dtype
         if f_min is not None:
-            checks.real_scalar(f_min, "`f_min`")
+            arguments.real_scalar(f_min, "`f_min`")
         bound = scalar(default_f_min if f_min is None else f_min, dtype)
-        gap = batch_gap = checks.loss_value(value, dtype) - bound
+        gap = batch_gap = arguments.loss_value(value, dtype) - bound
         if isinstance(value_fn, Proxy):
             if value_fn.is_flat:
                 raise ValueError(FLAT_PROXY)
-            batch_gap = checks.loss_value(value_fn.batch_value, dtype) - bound
+            batch_gap = arguments.loss_value(value_fn.batch_value, dtype) - bound
             gap = jnp.where(value_fn.mu > 0, batch_gap + value_fn.offset(), 0)
-        checks.warn_if_below_bound(batch_gap)
+        arguments.warn_if_below_bound(batch_gap)
 
         gap = jnp.where(batch_gap >= 0, gap, 0)
         grad = updates if grad is None else grad
@@ -141,8 +139,8 @@ def scale_by_sps(
     growth: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies its input by the step size of `sps`; see `scale_by_adasps`."""
-    checks.check_settings(c=c)
-    checks.check_optional(growth=growth)
+    settings.check_settings(c=c)
+    settings.check_optional(growth=growth)
 
     def rule(previous: jax.Array, gap: jax.Array, ratio: jax.Array) -> Any:
         step = ratio / scalar(c, ratio.dtype)
@@ -160,7 +158,7 @@ def scale_by_decsps(
     c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
 ) -> optax.GradientTransformationExtraArgs:
     """Multiplies its input by the step size of `decsps`; see `scale_by_adasps`."""
-    checks.check_settings(c=c)
+    settings.check_settings(c=c)
 
     def rule(memory: DecSPSMemory, gap: jax.Array, ratio: jax.Array) -> Any:
         dtype = ratio.dtype

@@ -1,58 +1,20 @@
-"""Parts that act on the iterate: projection and averaging. Chain them last."""
+"""The paper's averaged iterate."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.checks import require
-from optax_polyak._base.trees import (
-    Sum,
-    Tree,
-    cast_like,
-    counter,
-    increment,
-    scalar_dtype,
-    scale,
-    subtract,
-    widen,
-)
+from optax_polyak._base.arguments import require
+from optax_polyak._base.scalars import Sum, counter, increment
+from optax_polyak._base.trees import Tree, scalar_dtype, scale, subtract, widen
 
 
 class AverageState(NamedTuple):
     num_averaged: jax.Array
     average: Tree
     excess: Tree  # Kahan's compensation, without which a float32 mean stops moving
-
-
-def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
-    """Changes the update so that it lands on projection(params + update).
-
-    Args:
-        projection: Maps parameters to the feasible set, as `optax.projections` do.
-
-    Example:
-        >>> opt = optax.chain(
-        ...     optax.sgd(1.0), polyak.project(optax.projections.projection_non_negative)
-        ... )
-        >>> x = jnp.array([1.0, 1.0])
-        >>> x + opt.update(jnp.array([3.0, 0.5]), opt.init(x), x)[0]
-        Array([0. , 0.5], dtype=float32)
-    """
-    if not callable(projection):
-        raise TypeError(
-            "`projection` must be a function of the parameters, such as "
-            "optax.projections.projection_non_negative."
-        )
-
-    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        require(params=params)
-        target = projection(optax.apply_updates(params, updates))
-        return cast_like(subtract(target, params), updates), state
-
-    return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
 
 
 def average_iterates() -> optax.GradientTransformation:

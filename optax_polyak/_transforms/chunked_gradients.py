@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.checks import check_settings, real_scalar
+from optax_polyak._base.arguments import real_scalar
+from optax_polyak._base.settings import check_settings
 from optax_polyak._base.trees import Tree, add_scale, cast_like, widen
 
 Loss = Callable[[Tree, Tree], Any]

@@ -1,4 +1,4 @@
-"""The AdaGrad-Norm baselines."""
+"""AdaSVRG: AdaGrad-Norm on the variance-reduced gradient."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,43 +7,37 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import checks
-from optax_polyak._base.skipping import step_or_skip
+from optax_polyak._base import settings
+from optax_polyak._base.branching import run_if
+from optax_polyak._base.keys import key_at
+from optax_polyak._base.scalars import Scalar, Sum, counter, positive_or, scalar
 from optax_polyak._base.trees import (
-    Scalar,
-    Sum,
     Tree,
     add_scale,
     cast_like,
-    counter,
-    dot,
-    is_positive,
     norm,
-    positive_or,
-    scalar,
     scalar_dtype,
     subtract,
     widen,
 )
-from optax_polyak._variance_reduction.coin import RefreshProb, key_at
-from optax_polyak._variance_reduction.loopless import observe_estimate, settled
-from optax_polyak._variance_reduction.wrapper import (
+from optax_polyak._step_sizes.adagrad_norm import (
+    AdaGradNormState,
+    adagrad_step,
+    empty_adagrad,
+)
+from optax_polyak._variance_reduction.coin import RefreshProb
+from optax_polyak._variance_reduction.method import (
     Method,
     Outcome,
     Refresh,
     Sample,
     Snapshot,
-    run_if,
-    variance_reduced,
+    observe_estimate,
+    settled,
 )
+from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 _PROBE_LENGTH = 1e-2  # of the move to w₋₁, relative to max(‖w₀‖, 1)
-
-
-class AdaGradNormState(NamedTuple):
-    learning_rate: jax.Array
-    num_skipped: jax.Array
-    squares: Sum
 
 
 class AdaSVRGState(NamedTuple):
@@ -52,55 +46,6 @@ class AdaSVRGState(NamedTuple):
     next_grad_norm: jax.Array  # the same at a snapshot taken in this step, or 0
     curvature: jax.Array  # max L_k
     next_curvature: jax.Array
-
-
-def _init(params: Tree) -> AdaGradNormState:
-    dtype = scalar_dtype(params)
-    return AdaGradNormState(jnp.zeros([], dtype), counter(), Sum.zero(dtype))
-
-
-def _descend(
-    grad: Tree, state: AdaGradNormState, rate: Any, b0: Any, unit: Any, usable: Any
-) -> tuple[Tree, AdaGradNormState]:
-    """−rate·g/√(b0² + Σ‖g‖²/unit)."""
-    square = dot(grad, grad, state.learning_rate.dtype, unit)
-    squares = state.squares.add(square)
-    step = rate / jnp.sqrt(b0**2 + squares.total)
-    usable &= is_positive(square) & is_positive(squares.total) & jnp.isfinite(step)
-    new = AdaGradNormState(step, state.num_skipped, squares)
-    return step_or_skip(usable, -step, grad, new, state)
-
-
-def adagrad_norm(
-    learning_rate: Scalar, *, b0: Scalar = 1e-10
-) -> optax.GradientTransformationExtraArgs:
-    """AdaGrad-Norm (Ward et al., 2019): η = learning_rate/√(b0² + Σ‖g‖²).
-
-    Args:
-        learning_rate: The length of the first step.
-        b0: The sum's starting root, in the gradient's units.
-
-    Example:
-        >>> opt, grad = polyak.adagrad_norm(1.0), jnp.array([3.0, 4.0])
-        >>> opt.update(grad, opt.init(grad))[0].round(3)
-        Array([-0.6, -0.8], dtype=float32)
-    """
-    checks.check_settings(learning_rate=learning_rate, b0=b0)
-
-    def update(
-        updates: Tree,
-        state: Any,
-        params: Tree = None,
-        *,
-        value: Scalar | None = None,
-        **extra_args: Any,
-    ) -> tuple[Tree, AdaGradNormState]:
-        dtype = state.learning_rate.dtype
-        usable = value is None or jnp.isfinite(checks.loss_value(value, dtype))
-        rate = scalar(learning_rate, dtype)
-        return _descend(updates, state, rate, scalar(b0, dtype), None, usable)
-
-    return optax.GradientTransformationExtraArgs(_init, update)
 
 
 def _probe(event: Refresh, dtype: Any) -> Snapshot:
@@ -138,11 +83,11 @@ def adasvrg(
         >>> round(float(result.params), 2)
         9.5
     """
-    checks.check_optional(learning_rate=learning_rate)
+    settings.check_optional(learning_rate=learning_rate)
 
     def init(params: Tree) -> AdaSVRGState:
         zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(4))
-        return AdaSVRGState(_init(params), *zeros)
+        return AdaSVRGState(empty_adagrad(params), *zeros)
 
     def refresh(state: AdaSVRGState, event: Refresh) -> tuple[AdaSVRGState, bool]:
         dtype = state.curvature.dtype
@@ -175,7 +120,7 @@ def adasvrg(
         else:
             rate = scalar(learning_rate, unit.dtype)
         grad = settled(estimate, outcome)
-        updates, adagrad = _descend(
+        updates, adagrad = adagrad_step(
             grad, state.adagrad, rate / jnp.sqrt(unit), 0, unit, outcome.usable
         )
         return updates, restart(state._replace(adagrad=adagrad), jnp.array(True))

@@ -1,4 +1,4 @@
-"""Variance reduction around an Optax optimizer, and the paper's instances of it."""
+"""Variance reduction around any Optax optimizer, and SVRG as its plainest case."""
 
 from typing import Any, NamedTuple
 
@@ -6,64 +6,29 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import checks
+from optax_polyak._base import settings
+from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
 from optax_polyak._base.skipping import commit, counting_skips
 from optax_polyak._base.trees import (
-    Scalar,
     Tree,
-    add_scale,
-    all_finite,
     cast_like,
-    counter,
-    dot,
-    increment,
-    is_positive,
-    positive_or,
-    scalar,
     scalar_dtype,
     scale,
     subtract,
     widen,
     zero_unless,
 )
-from optax_polyak._step_sizes.polyak_optimizers import adasls, adasps
-from optax_polyak._step_sizes.polyak_rules import FLAT_PROXY
 from optax_polyak._variance_reduction.coin import RefreshProb
-from optax_polyak._variance_reduction.proxy import Proxy
-from optax_polyak._variance_reduction.wrapper import (
+from optax_polyak._variance_reduction.curvature import Curvature
+from optax_polyak._variance_reduction.method import (
     Method,
     Outcome,
     Sample,
-    Snapshot,
-    variance_reduced,
+    observe_estimate,
+    settled,
 )
-
-_MAX_CAUTION = 30.0
-
-
-class Curvature(NamedTuple):
-    """‖g‖²/(2D), which is at most a batch's smoothness constant; 0 until known."""
-
-    first: jax.Array
-    largest: jax.Array
-
-    def seen(self, sample: Sample, f_min: Scalar | None) -> "Curvature":
-        """With no `f_min`, the size of the loss stands in for D."""
-        dtype = self.first.dtype
-        value = checks.loss_value(sample.value, dtype)
-        gap = jnp.abs(value)
-        if f_min is not None:
-            own = sample.extra_args.get("f_min")
-            gap = value - scalar(f_min if own is None else own, dtype)
-        latest = dot(sample.grad, sample.grad, dtype, positive_or(gap, 1)) / 2
-        latest = jnp.where(is_positive(gap), positive_or(latest, 0), 0)
-        # A bound far below the loss understates the curvature, and a first step that
-        # overshoots on an exponential is never undone.
-        caution = jnp.clip(positive_or(gap / jnp.abs(value), _MAX_CAUTION), 1, _MAX_CAUTION)
-        return Curvature(
-            positive_or(self.first, latest),
-            jnp.maximum(positive_or(self.largest, caution * latest), latest),
-        )
+from optax_polyak._variance_reduction.proxy import Proxy
+from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 
 class ProxyState(NamedTuple):
@@ -76,26 +41,13 @@ class SGDState(NamedTuple):
     num_steps: jax.Array
 
 
-def observe_estimate(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
-    """The variance-reduced gradient, and whether it is finite."""
-    change = subtract(sample.grad, sample.snapshot_grad)
-    estimate = add_scale(change, 1, snapshot.full_grad)
-    return estimate, all_finite(estimate)
-
-
-def settled(estimate: Tree, outcome: Outcome) -> Tree:
-    """At the first step there was no snapshot to estimate from, and now w is x."""
-    full_grad = cast_like(outcome.snapshot.full_grad, estimate)
-    return optax.tree.where(outcome.is_first, full_grad, estimate)
-
-
-def _proxy_method(
+def proxy_method(
     inner: optax.GradientTransformation, mu: Scalar | None, f_min: Scalar | None = None
 ) -> Method:
     """Hands `inner` the proxy. With `mu=None`, μ and a cap come from `Curvature`."""
-    checks.check_optional(mu=mu)
+    settings.check_optional(mu=mu)
     inner = counting_skips(optax.with_extra_args_support(inner))
-    is_flat = mu is not None and checks.concrete(mu) == 0
+    is_flat = mu is not None and settings.concrete(mu) == 0
 
     def init(params: Tree) -> ProxyState:
         zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(2))
@@ -169,91 +121,7 @@ def loopless_svrg(
         raise TypeError("`inner` must be an optimizer, such as optax.sgd(0.1).")
     if mu is None:
         raise TypeError("`mu` must be a number: only adasvrps and adasvrls estimate it.")
-    return variance_reduced(_proxy_method(inner, mu), refresh_prob, key)
-
-
-def adasvrps(
-    refresh_prob: RefreshProb,
-    *,
-    mu: Scalar | None = None,
-    key: jax.Array | None = None,
-    c_scale: Scalar = 1.0,
-    f_min: Scalar = 0.0,
-    c: Scalar | None = None,
-    restart_every: Scalar | None = None,
-    max_learning_rate: Scalar | None = None,
-) -> optax.GradientTransformationExtraArgs:
-    """AdaSVRPS (Jiang and Stich, 2023): `loopless_svrg` around `adasps`.
-
-    The Polyak gap is the proxy's, value − f_min + ‖c‖²/(2μ), so a small μ means long
-    steps. `update` is called as for `loopless_svrg`, with `value=`.
-
-    Args:
-        refresh_prob: As in `loopless_svrg`, and so is `key`.
-        mu: μ, above 0. None takes a tenth of the first ‖g‖²/(2D), and also caps η at
-            the smallest 2D/‖g‖² so far, since no μ alone makes the first steps safe.
-        c_scale: As in `adasps`, and so are the rest.
-
-    Example:
-        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
-        >>> opt = polyak.adasvrps(refresh_prob=1 / 20)
-        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
-        >>> round(float(result.params), 2)
-        9.5
-    """
-    checks.check_optional(mu=mu)
-    if mu is not None and checks.concrete(mu) == 0:
-        raise ValueError(FLAT_PROXY)
-    inner = adasps(
-        c_scale,
-        f_min=f_min,
-        c=c,
-        restart_every=restart_every,
-        max_learning_rate=max_learning_rate,
-    )
-    return variance_reduced(_proxy_method(inner, mu, f_min), refresh_prob, key)
-
-
-def adasvrls(
-    refresh_prob: RefreshProb,
-    *,
-    mu: Scalar | None = None,
-    key: jax.Array | None = None,
-    c_scale: Scalar = 1.0,
-    c: Scalar | None = None,
-    restart_every: Scalar | None = None,
-    max_learning_rate: Scalar | None = None,
-    decrease_factor: Scalar = 0.8,
-    slope_rtol: Scalar = 0.5,
-    warm_start: bool = True,
-) -> optax.GradientTransformationExtraArgs:
-    """AdaSVRLS (Jiang and Stich, 2023): `loopless_svrg` around `adasls`.
-
-    The search runs on the proxy, so γ is at most 2(1 − ρ)/μ on a convex loss. `update`
-    is called as for `loopless_svrg`, with `value=`.
-
-    Args:
-        refresh_prob: As in `loopless_svrg`, and so is `key`.
-        mu: μ. None takes a tenth of the first ‖g‖²/(2|value|).
-        c_scale: As in `adasls`, and so are the rest.
-
-    Example:
-        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
-        >>> opt = polyak.adasvrls(refresh_prob=1 / 20)
-        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
-        >>> round(float(result.params), 2)
-        9.5
-    """
-    inner = adasls(
-        c_scale,
-        c=c,
-        restart_every=restart_every,
-        max_learning_rate=max_learning_rate,
-        decrease_factor=decrease_factor,
-        slope_rtol=slope_rtol,
-        warm_start=warm_start,
-    )
-    return variance_reduced(_proxy_method(inner, mu), refresh_prob, key)
+    return variance_reduced(proxy_method(inner, mu), refresh_prob, key)
 
 
 def svrg(
@@ -277,7 +145,7 @@ def svrg(
         9.5
     """
     if not callable(learning_rate):
-        checks.check_settings(learning_rate=learning_rate)
+        settings.check_settings(learning_rate=learning_rate)
 
     # optax.sgd, but keeping its step size where `optax.tree.get` finds it.
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, SGDState]:

@@ -6,7 +6,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.trees import Scalar, Tree, dot, positive_or, scalar, subtract
+from optax_polyak._base.scalars import Scalar, positive_or, scalar
+from optax_polyak._base.trees import Tree, dot, subtract
 
 
 @dataclasses.dataclass(frozen=True)

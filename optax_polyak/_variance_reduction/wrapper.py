@@ -8,29 +8,20 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import checks
-from optax_polyak._base.trees import (
-    Scalar,
-    Sum,
-    Tree,
-    all_finite,
-    cast_like,
-    counter,
-    increment,
+from optax_polyak._base import arguments, settings
+from optax_polyak._base.branching import run_if
+from optax_polyak._base.keys import key_at, key_data
+from optax_polyak._base.scalars import Scalar, Sum, counter, increment
+from optax_polyak._base.states import find_states
+from optax_polyak._base.trees import Tree, all_finite, cast_like
+from optax_polyak._variance_reduction.coin import RefreshProb, draw_wait, probability, toss
+from optax_polyak._variance_reduction.method import (
+    Method,
+    Outcome,
+    Refresh,
+    Sample,
+    Snapshot,
 )
-from optax_polyak._variance_reduction.coin import (
-    RefreshProb,
-    draw_wait,
-    key_at,
-    key_data,
-    probability,
-    toss,
-)
-
-
-class Snapshot(NamedTuple):
-    point: Tree  # w
-    full_grad: Tree  # ∇f(w)
 
 
 class SVRGState(NamedTuple):
@@ -42,79 +33,6 @@ class SVRGState(NamedTuple):
     has_snapshot: jax.Array
     snapshot: Snapshot
     inner_state: Any
-
-
-class Sample(NamedTuple):
-    """What one batch shows."""
-
-    params: Tree  # x
-    value: Scalar | None  # f_i(x)
-    grad: Tree  # ∇f_i(x)
-    snapshot_grad: Tree  # ∇f_i(w)
-    loss: Callable[[Tree], jax.Array]  # f_i
-    extra_args: dict[str, Any]  # the keywords that f_i does not take
-
-
-class Refresh(NamedTuple):
-    """A won coin. Before the first one, `old` is a placeholder."""
-
-    old: Snapshot
-    new: Snapshot
-    value: Scalar | None  # f_i at the new snapshot
-    is_first: jax.Array
-    key: jax.Array  # raw key data
-    full_grad_fn: Callable[[Tree], Tree]
-
-
-class Outcome(NamedTuple):
-    """The wrapper's situation after the coin."""
-
-    snapshot: Snapshot
-    is_first: jax.Array  # the first snapshot was taken in this step
-    usable: jax.Array  # the batch and any new full gradient were finite
-    refresh_failed: jax.Array  # the batch was finite, and the full gradient was not
-    num_steps: jax.Array  # this one included
-    num_refreshes: jax.Array
-
-
-class Method(NamedTuple):
-    """A variance-reduced step rule, in the order that the wrapper calls it.
-
-    All that needs the old snapshot happens in `observe`, before the coin, so that XLA
-    can overwrite the snapshot in place.
-    """
-
-    init: Callable[[Tree], Any]
-    # (state, sample, snapshot) -> (findings, whether they are finite)
-    observe: Callable[[Any, Sample, Snapshot], tuple[Any, jax.Array]]
-    # (state, sample, findings, outcome) -> (updates, state)
-    step: Callable[[Any, Sample, Any, Outcome], tuple[Tree, Any]]
-    # (state, refresh) -> (state, whether to keep the new snapshot)
-    refresh: Callable[[Any, Refresh], tuple[Any, Any]] | None = None
-    extra_full_gradients: int = 0  # that `refresh` evaluates the first time
-
-
-@jax.custom_batching.custom_vmap
-def _anywhere(condition: jax.Array) -> jax.Array:
-    """The identity, but `any` over a vmapped axis, where it keeps a `cond` a branch."""
-    return condition
-
-
-@_anywhere.def_vmap
-def _anywhere_batched(size: int, batched: Any, condition: jax.Array) -> Any:
-    return _anywhere(condition.any()), False
-
-
-def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> Tree:
-    """fn(operand) if `condition`, else `operand`; `fn` runs only if a result is used."""
-    if not isinstance(condition, jax.core.Tracer):
-        return fn(operand) if condition else operand
-    return jax.lax.cond(
-        _anywhere(condition),
-        lambda old: optax.tree.where(condition, fn(old), old),
-        lambda old: old,
-        operand,
-    )
 
 
 def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
@@ -134,11 +52,11 @@ def variance_reduced(
     method: Method, refresh_prob: RefreshProb, key: jax.Array | None
 ) -> optax.GradientTransformationExtraArgs:
     if not callable(refresh_prob):
-        checks.check_settings(refresh_prob=refresh_prob)
+        settings.check_settings(refresh_prob=refresh_prob)
     key_data(key)
 
     def init(params: Tree) -> SVRGState:
-        checks.check_unmasked(params)
+        arguments.check_unmasked(params)
         # A copy, so that parameters and state can be donated together.
         point = jax.tree.map(jnp.copy, cast_like(params, params))
         return SVRGState(
@@ -162,15 +80,15 @@ def variance_reduced(
         full_grad_fn: Any = None,
         **extra_args: Any,
     ) -> tuple[Tree, SVRGState]:
-        checks.require(params=params, value_fn=value_fn, full_grad_fn=full_grad_fn)
+        arguments.require(params=params, value_fn=value_fn, full_grad_fn=full_grad_fn)
         extra_args.pop("grad", None)
-        loss, extra_args = checks.bind_value_fn(value_fn, extra_args)
+        loss, extra_args = arguments.bind_value_fn(value_fn, extra_args)
         full_grad_fn = _checked(full_grad_fn)
         snapshot_grad = optax.tree.conj(jax.grad(loss)(state.snapshot.point))
         sample = Sample(params, value, updates, snapshot_grad, loss, extra_args)
         findings, usable = method.observe(state.inner_state, sample, state.snapshot)
         if value is not None:
-            usable &= jnp.isfinite(checks.real_scalar(value, "`value`"))
+            usable &= jnp.isfinite(arguments.real_scalar(value, "`value`"))
         is_first = ~state.has_snapshot
 
         def refresh(old: SVRGState) -> SVRGState:
@@ -222,12 +140,6 @@ def variance_reduced(
         )
 
     return optax.GradientTransformationExtraArgs(init, update)
-
-
-def find_states(state: optax.OptState, kind: type) -> list[Any]:
-    """The outermost parts of `state` that are of this type."""
-    parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind))
-    return [part for part in parts if isinstance(part, kind)]
 
 
 def refresh_due(state: optax.OptState) -> jax.Array:

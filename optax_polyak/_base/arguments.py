@@ -1,4 +1,4 @@
-"""One-line errors for settings and for the arguments of `update`."""
+"""One-line errors for the arguments of `init` and `update`."""
 
 import functools
 import inspect
@@ -12,44 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.trees import Tree, scalar
-
-_Rule = tuple[str, Callable[[Any], Any]]
-_POSITIVE: _Rule = ("a finite number above 0", lambda x: (x > 0) & (x < math.inf))
-_NON_NEGATIVE: _Rule = ("a finite number, 0 or more", lambda x: (x >= 0) & (x < math.inf))
-_FRACTION: _Rule = ("strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
-_DECAY: _Rule = ("at least 0 and below 1", lambda x: (x >= 0) & (x < 1))
-_COUNT: _Rule = (
-    "a whole number, 1 or more (round a ratio with //)",
-    lambda x: (x >= 1) & (x < 2**31) & (x == np.floor(x)),
+from optax_polyak._base.scalars import scalar
+from optax_polyak._base.settings import (
+    concrete,
 )
-_RULES: dict[str, _Rule] = {
-    "a": _NON_NEGATIVE,
-    "b0": _NON_NEGATIVE,
-    "b1": _DECAY,
-    "b2": _DECAY,
-    "batch_size": _COUNT,
-    "c": _POSITIVE,
-    "c_scale": _POSITIVE,
-    "chunk_size": _COUNT,
-    "decrease_factor": _FRACTION,
-    "f_min": ("a finite lower bound of the loss", np.isfinite),
-    "growth": ("a finite number, 1 or more", lambda x: (x >= 1) & (x < math.inf)),
-    "learning_rate": _POSITIVE,
-    "max_epochs": _COUNT,
-    "max_learning_rate": ("above 0", lambda x: x > 0),
-    "momentum": _DECAY,
-    "mu": _NON_NEGATIVE,
-    "period": _COUNT,
-    "refresh_prob": (
-        "between 0 and 1, such as batch_size / n",
-        lambda x: (x >= 0) & (x <= 1),
-    ),
-    "restart_every": _COUNT,
-    "slope_rtol": _FRACTION,
-    "tol": _NON_NEGATIVE,
-    "weight_decay": _NON_NEGATIVE,
-}
+from optax_polyak._base.trees import Tree
+
 _REMEDIES = {
     "params": "call update(grads, state, params, ...)",
     "value": "pass the batch's loss as update(..., value=loss); with Flax's "
@@ -59,37 +27,6 @@ _REMEDIES = {
     "grad": "pass the loss's own gradient as update(..., grad=grads)",
 }
 _OUR_KEYWORDS = {*_REMEDIES, "f_min"}
-
-
-def concrete(value: Any) -> np.ndarray | None:
-    """The value as real NumPy numbers, or None while it is being traced."""
-    if isinstance(value, jax.core.Tracer):
-        return None
-    return np.real(np.asarray(value)).astype(float)
-
-
-def check_settings(**settings: Any) -> None:
-    """Checks each setting by the rule for its name; traced values pass."""
-    for name, value in settings.items():
-        wanted, holds = _RULES[name]
-        if callable(value):
-            raise TypeError(
-                f"`{name}` must be a number: to schedule it, wrap the factory in "
-                "optax.inject_hyperparams."
-            )
-        if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
-            raise TypeError(f"`{name}` must be {wanted}, not {value!r}.")
-        if np.ndim(value):
-            raise ValueError(f"`{name}` must be a scalar: use jax.vmap for a sweep.")
-        number = concrete(value)
-        # A warm-up schedule starts at 0, and `inject_hyperparams` passes it as an array.
-        warming_up = name.endswith("learning_rate") and isinstance(value, jax.Array)
-        if number is not None and not (holds(number) or (warming_up and number == 0)):
-            raise ValueError(f"`{name}` must be {wanted}, not {value}.")
-
-
-def check_optional(**settings: Any) -> None:
-    check_settings(**{k: v for k, v in settings.items() if v is not None})
 
 
 def require(**arguments: Any) -> None:

@@ -1,0 +1,34 @@
+"""A branch that stays one under `vmap`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from optax_polyak._base.trees import (
+    Tree,
+)
+
+
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: jax.Array) -> jax.Array:
+    """The identity, but `any` over a vmapped axis, where it keeps a `cond` a branch."""
+    return condition
+
+
+@_anywhere.def_vmap
+def _anywhere_batched(size: int, batched: Any, condition: jax.Array) -> Any:
+    return _anywhere(condition.any()), False
+
+
+def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> Tree:
+    """fn(operand) if `condition`, else `operand`; `fn` runs only if a result is used."""
+    if not isinstance(condition, jax.core.Tracer):
+        return fn(operand) if condition else operand
+    return jax.lax.cond(
+        _anywhere(condition),
+        lambda old: optax.tree.where(condition, fn(old), old),
+        lambda old: old,
+        operand,
+    )

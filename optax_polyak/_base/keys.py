@@ -1,0 +1,37 @@
+"""PRNG keys as states hold them, and the streams drawn from one."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Stream = Literal["coin", "probe", "batches"]
+_STREAMS = {"coin": 0x9E3779B9, "probe": 0x3C6EF372, "batches": 0xDAA66D2B}
+
+
+def key_data(key: jax.Array | None) -> jax.Array:
+    """Two raw words from a key of any kind. Checkpoints cannot all hold typed keys."""
+    if key is None:
+        return jnp.asarray(np.zeros(2, np.uint32))  # the data of jax.random.key(0)
+    try:
+        if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+            key = jax.random.wrap_key_data(key)
+        words = jax.random.key_data(key.reshape(()))
+    except (AttributeError, TypeError):
+        raise TypeError(
+            "`key` must be one PRNG key, such as jax.random.key(seed)."
+        ) from None
+    if words.shape == (2,):
+        return jnp.copy(words)
+    return jax.random.bits(key, (2,), jnp.uint32)
+
+
+def key_at(data: jax.Array, count: jax.Array, stream: Stream) -> jax.Array:
+    """A key of its own for each count and stream.
+
+    Threefry is a block cipher, so keys that differ at all give unrelated numbers. Mixing
+    the key's words directly saves `fold_in`, which is slow to compile and run on a CPU.
+    """
+    words = jnp.stack([count.astype(jnp.uint32), np.uint32(_STREAMS[stream])])
+    return jax.random.wrap_key_data(data ^ words, impl="threefry2x32")

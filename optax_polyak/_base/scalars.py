@@ -1,0 +1,49 @@
+"""Settings, counters and sums: the single numbers of an optimizer."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+Scalar = jax.typing.ArrayLike
+
+
+def scalar(value: Any, dtype: Any) -> jax.Array:
+    """A setting as a real array (`inject_hyperparams` can make it complex)."""
+    return jnp.asarray(jnp.real(value) if jnp.iscomplexobj(value) else value, dtype)
+
+
+def counter() -> jax.Array:
+    return jnp.zeros([], jnp.int32)
+
+
+def increment(count: jax.Array, condition: Any = True) -> jax.Array:
+    """count + 1 if `condition`, saturating at the largest int32."""
+    return jnp.where(condition, optax.safe_increment(count), count)
+
+
+def is_positive(x: jax.Array) -> jax.Array:
+    """Above zero and finite; false for NaN."""
+    return (x > 0) & (x < jnp.inf)
+
+
+def positive_or(x: jax.Array, fallback: Any) -> jax.Array:
+    """`x`, unless it is unusable or the 0 that a state holds for "not known yet"."""
+    return jnp.where(is_positive(x), x, fallback)
+
+
+class Sum(NamedTuple):
+    """Kahan's compensated sum; a plain float32 sum stops growing near 2²⁴ terms."""
+
+    total: jax.Array
+    excess: jax.Array
+
+    @classmethod
+    def zero(cls, dtype: Any) -> "Sum":
+        return cls(jnp.zeros([], dtype), jnp.zeros([], dtype))
+
+    def add(self, term: jax.Array) -> "Sum":
+        term = term - self.excess
+        total = self.total + term
+        return Sum(total, (total - self.total) - term)

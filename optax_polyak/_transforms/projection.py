@@ -1,0 +1,41 @@
+"""Keeping the iterate in a set."""
+
+from collections.abc import Callable
+from typing import Any
+
+import optax
+
+from optax_polyak._base.arguments import require
+from optax_polyak._base.trees import (
+    Tree,
+    cast_like,
+    subtract,
+)
+
+
+def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
+    """Changes the update so that it lands on projection(params + update).
+
+    Args:
+        projection: Maps parameters to the feasible set, as `optax.projections` do.
+
+    Example:
+        >>> opt = optax.chain(
+        ...     optax.sgd(1.0), polyak.project(optax.projections.projection_non_negative)
+        ... )
+        >>> x = jnp.array([1.0, 1.0])
+        >>> x + opt.update(jnp.array([3.0, 0.5]), opt.init(x), x)[0]
+        Array([0. , 0.5], dtype=float32)
+    """
+    if not callable(projection):
+        raise TypeError(
+            "`projection` must be a function of the parameters, such as "
+            "optax.projections.projection_non_negative."
+        )
+
+    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        require(params=params)
+        target = projection(optax.apply_updates(params, updates))
+        return cast_like(subtract(target, params), updates), state
+
+    return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
