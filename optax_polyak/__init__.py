@@ -1,5 +1,6 @@
 """Optimizers for JAX that need no learning-rate search, as Optax transformations."""
 
+from optax_polyak import _stored
 from optax_polyak._auto_svrg.optimizer import auto_svrg
 from optax_polyak._minimize.driver import MinimizeResult, minimize
 from optax_polyak._networks.adasps_adam import adasps_adam
@@ -20,6 +21,8 @@ from optax_polyak._variance_reduction.adasvrg import adasvrg
 from optax_polyak._variance_reduction.coin import decaying_refresh, periodic_refresh
 from optax_polyak._variance_reduction.loopless import loopless_svrg, svrg
 from optax_polyak._variance_reduction.wrapper import refresh_due
+
+_stored.register()
 
 __version__ = "0.1.0"
 

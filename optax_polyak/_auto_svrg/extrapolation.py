@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from optax_polyak._base.scalars import counter
 from optax_polyak._base.trees import Tree, all_finite, scale, widen, zero_unless
 
-_NUM_KEPT = 3  # moves, besides the latest
-_MAX_MULTIPLE = 4.0  # of a move, in a jump
-_MIN_NOVELTY = 1e-2  # the share of a move's curvature that newer moves must not explain
+_NUM_KEPT = 3  # moves besides the latest; each costs two copies of the parameters
+_MAX_MULTIPLE = 4.0  # of a move, in a jump: the quadratic holds only near its data
+# The share of a move's curvature that newer moves must not explain. Less is mostly noise.
+_MIN_NOVELTY = 1e-2
 
 
 class Secants(NamedTuple):

@@ -12,8 +12,11 @@ from optax_polyak._base.trees import Tree, dot, scale, widen
 # Peaks this close to the typical one are left alone: they differ through sampling, not
 # units, and scaling by them does harm.
 _BAND = (0.1, 10.0)
-_OUTLIER = 10.0  # a gradient counts for at most this many times the norm of the peaks
-_FADING = 0.7  # of the peaks, at each snapshot
+# A gradient counts for at most this many times the norm of the peaks, so that one wild
+# batch cannot hold a coordinate still for many epochs.
+_OUTLIER = 10.0
+_MAX_ENTRY = 1e12  # keeps the squares, and their sum, within float32's range
+_FADING = 0.7  # of the peaks at each snapshot, so that they follow shrinking gradients
 
 
 def _squares(tree: Tree) -> Tree:
@@ -44,7 +47,7 @@ class Scales(NamedTuple):
         return cls(zeros, total, unit, share, counter())
 
     def add(self, grad: Tree, grad_norm: jax.Array) -> "Scales":
-        limit = jnp.minimum(_OUTLIER * jnp.sqrt(self.total), 1e12)
+        limit = jnp.minimum(_OUTLIER * jnp.sqrt(self.total), _MAX_ENTRY)
         factor = positive_or(jnp.minimum(1 / self.unit, limit / grad_norm), 0)
         peaks = jax.tree.map(jnp.maximum, self.peaks, _squares(scale(factor, grad)))
         return self._replace(peaks=peaks, total=_sum(peaks, self.total.dtype))

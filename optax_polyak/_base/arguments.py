@@ -12,10 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.scalars import scalar
-from optax_polyak._base.settings import (
-    concrete,
-)
+from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
+from optax_polyak._base.settings import concrete
 from optax_polyak._base.trees import Tree
 
 _REMEDIES = {
@@ -39,7 +37,7 @@ def require(**arguments: Any) -> None:
 
 def real_scalar(value: Any, name: str) -> Any:
     """Returns `value` if it can be a loss."""
-    if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+    if not isinstance(value, NUMERIC_TYPES):
         raise TypeError(
             f"{name} must be a scalar, not a {type(value).__name__}: give the loss "
             "alone, without any aux."

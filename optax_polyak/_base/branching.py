@@ -6,9 +6,7 @@ from typing import Any
 import jax
 import optax
 
-from optax_polyak._base.trees import (
-    Tree,
-)
+from optax_polyak._base.trees import Tree
 
 
 @jax.custom_batching.custom_vmap

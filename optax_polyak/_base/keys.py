@@ -2,6 +2,7 @@
 
 from typing import Literal
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ Stream = Literal["coin", "probe", "batches"]
 _STREAMS = {"coin": 0x9E3779B9, "probe": 0x3C6EF372, "batches": 0xDAA66D2B}
 
 
-def key_data(key: jax.Array | None) -> jax.Array:
+def key_data(key: chex.PRNGKey | None) -> jax.Array:
     """Two raw words from a key of any kind. Checkpoints cannot all hold typed keys."""
     if key is None:
         return jnp.asarray(np.zeros(2, np.uint32))  # the data of jax.random.key(0)

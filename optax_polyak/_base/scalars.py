@@ -1,12 +1,15 @@
 """Settings, counters and sums: the single numbers of an optimizer."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, get_args
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-Scalar = jax.typing.ArrayLike
+Scalar: TypeAlias = chex.Numeric
+# For `isinstance`, which would not take a tracer for a member of the union itself.
+NUMERIC_TYPES = get_args(chex.Numeric)
 
 
 def scalar(value: Any, dtype: Any) -> jax.Array:

@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from optax_polyak._base.scalars import NUMERIC_TYPES
+
 _Rule = tuple[str, Callable[[Any], Any]]
 _POSITIVE: _Rule = ("a finite number above 0", lambda x: (x > 0) & (x < math.inf))
 _NON_NEGATIVE: _Rule = ("a finite number, 0 or more", lambda x: (x >= 0) & (x < math.inf))
@@ -61,7 +63,7 @@ def check_settings(**settings: Any) -> None:
                 f"`{name}` must be a number: to schedule it, wrap the factory in "
                 "optax.inject_hyperparams."
             )
-        if not isinstance(value, int | float | np.number | np.ndarray | jax.Array):
+        if not isinstance(value, NUMERIC_TYPES):
             raise TypeError(f"`{name}` must be {wanted}, not {value!r}.")
         if np.ndim(value):
             raise ValueError(f"`{name}` must be a scalar: use jax.vmap for a sweep.")

@@ -8,9 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.scalars import (
-    positive_or,
-)
+from optax_polyak._base.scalars import positive_or
 
 Tree = Any
 
@@ -35,6 +33,11 @@ def widen(tree: Tree) -> Tree:
 def cast_like(tree: Tree, other: Tree) -> Tree:
     """Unlike `optax.tree.cast_like`, takes Python numbers as leaves of either tree."""
     return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, other)
+
+
+def same_shapes(tree: Tree, other: Tree) -> bool:
+    """Chex's assertion of this can be switched off, and takes no Python numbers."""
+    return jax.tree.map(np.shape, tree) == jax.tree.map(np.shape, other)
 
 
 def all_finite(tree: Tree) -> jax.Array:

@@ -14,6 +14,8 @@ from optax_polyak._transforms.chunked_gradients import Loss, count_rows, mean_ov
 
 _CHUNK_ENTRIES = 2**18  # about a megabyte, so a gradient's second read comes from cache
 _MAX_CHUNK_ROWS = 8192
+_LIGHT_STEP_ENTRIES = 2**18  # up to here, threads cost a step more than they save
+_SMALL_DATA_ENTRIES = 2**18  # up to here, compiling takes longer than solving
 # Up to here 32 random bits modulo n are uniform to 1e-4, at a third of `randint`'s cost.
 _MAX_ROWS_FOR_MODULO = 400_000
 
@@ -123,12 +125,12 @@ def prepare(data: Tree, batch_size: int | None, num_params: int) -> Dataset:
     chunk_rows = max(_CHUNK_ENTRIES, 4 * num_params) / row_entries
     chunk_size = min(max(min(int(chunk_rows), _MAX_CHUNK_ROWS), batch_size), num_rows)
 
-    is_light = batch_size * row_entries + num_params <= _CHUNK_ENTRIES
+    is_light = batch_size * row_entries + num_params <= _LIGHT_STEP_ENTRIES
     sizes = num_rows, batch_size, chunk_size
 
     if not any(map(is_sparse, leaves)):
         num_shards = max(num_rows // x.sharding.shard_shape(x.shape)[0] for x in leaves)
-        is_small = is_light and num_rows * row_entries <= _CHUNK_ENTRIES
+        is_small = is_light and num_rows * row_entries <= _SMALL_DATA_ENTRIES
         return Dataset(data, None, *sizes, num_shards, is_small, is_light)
     order = np.random.default_rng(0).permutation(num_rows).astype(np.int32)
     order = np.concatenate([order, order[: batch_size - 1]])

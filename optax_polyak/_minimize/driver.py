@@ -6,6 +6,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,14 +16,14 @@ from optax_polyak._auto_svrg.optimizer import AutoSVRGState, auto_svrg
 from optax_polyak._base.keys import key_data
 from optax_polyak._base.settings import check_optional, check_settings
 from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import Tree
+from optax_polyak._base.trees import Tree, same_shapes
 from optax_polyak._minimize import loop
 from optax_polyak._minimize.compiler import compiled_loop
 from optax_polyak._minimize.dataset import Dataset, prepare
 from optax_polyak._minimize.progress import ProgressBar
 from optax_polyak._minimize.verdict import DEFAULT_TOL, Status, judge
 from optax_polyak._transforms.chunked_gradients import Loss
-from optax_polyak._transforms.projection import project
+from optax_polyak._transforms.projection import check_projection
 from optax_polyak._variance_reduction.coin import periodic_refresh
 from optax_polyak._variance_reduction.wrapper import SVRGState
 
@@ -103,13 +104,13 @@ def _check_state(task: loop.Task, params: Tree, state: Any) -> None:
     expected = jax.eval_shape(task.optimizer.init, params)
     if state is not None:
         given = state.opt_state if isinstance(state, loop.MinimizeState) else state
-        if jax.tree.map(jnp.shape, given) != jax.tree.map(lambda x: x.shape, expected):
+        if not same_shapes(given, expected):
             raise ValueError(
                 "`state` does not fit this optimizer and these parameters: pass those of "
                 "the run that made it, or leave it out."
             )
     if task.projection is not None:
-        project(task.projection)
+        check_projection(task.projection)
         for part in find_states(expected, AutoSVRGState):
             if part.scales is not None or part.secants is not None:
                 raise ValueError(
@@ -169,7 +170,7 @@ def minimize(
     batch_size: int | None = None,
     max_epochs: int = 100,
     tol: float = DEFAULT_TOL,
-    key: jax.Array | None = None,
+    key: chex.PRNGKey | None = None,
     projection: Callable[[Tree], Tree] | None = None,
     average: bool = False,
     progress: bool | None = None,

@@ -14,7 +14,7 @@ from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, scalar_dtype
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
 from optax_polyak._step_sizes.armijo import armijo, rounding_noise
-from optax_polyak._variance_reduction.proxy import Proxy
+from optax_polyak._step_sizes.objective import objective_of
 
 
 class LinesearchState(NamedTuple):
@@ -69,12 +69,8 @@ def _linesearch_rule(
     ) -> tuple[Tree, LinesearchState]:
         arguments.require(params=params, value=value, value_fn=value_fn, grad=grad)
         dtype = state.learning_rate.dtype
-        loss: Callable[[Tree], jax.Array]
-        if isinstance(value_fn, Proxy):
-            loss, batch_grad = value_fn.without_offset, value_fn.batch_grad
-            value = value_fn.batch_value
-        else:
-            loss, batch_grad = arguments.bind_value_fn(value_fn, extra_args)[0], grad
+        objective = objective_of(value, grad, value_fn, extra_args)
+        loss, value = objective.search_fn(), objective.batch_value
         start = arguments.loss_value(value, dtype)
 
         # The search measures losses in units of |f|.
@@ -95,7 +91,7 @@ def _linesearch_rule(
         search = armijo(
             change_at,
             slope,
-            rounding_noise(value, batch_grad, params, dtype) / unit,
+            rounding_noise(value, objective.batch_grad, params, dtype) / unit,
             anchor=anchor,
             capped=max_learning_rate is not None,
             guess=guess,
@@ -108,10 +104,8 @@ def _linesearch_rule(
 
         # A search lost in rounding teaches nothing: repeat the last step size, and if
         # there is none yet, take this one without remembering it.
-        has_step, resolved = state.armijo_step > 0, search.resolved
-        if isinstance(value_fn, Proxy):
-            # Nor does a batch without a gradient, whose proxy is the correction alone.
-            resolved &= dot(batch_grad, batch_grad, dtype, unit) > 0
+        has_step = state.armijo_step > 0
+        resolved = search.resolved & objective.is_informative(unit)
         learned = state._replace(learning_rate=step, armijo_step=search.step, memory=memory)
         repeated = state._replace(
             learning_rate=jnp.where(has_step, state.learning_rate, step)

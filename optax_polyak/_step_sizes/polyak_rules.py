@@ -20,12 +20,7 @@ from optax_polyak._base.scalars import (
 from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, dot, scalar_dtype
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
-from optax_polyak._variance_reduction.proxy import Proxy
-
-FLAT_PROXY = (
-    "A Polyak rule inside variance reduction needs `mu` above 0: set it, or use "
-    "adasvrps(mu=None) to have it estimated."
-)
+from optax_polyak._step_sizes.objective import objective_of
 
 
 class PolyakState(NamedTuple):
@@ -72,16 +67,12 @@ def _polyak_rule(
         if f_min is not None:
             arguments.real_scalar(f_min, "`f_min`")
         bound = scalar(default_f_min if f_min is None else f_min, dtype)
-        gap = batch_gap = arguments.loss_value(value, dtype) - bound
-        if isinstance(value_fn, Proxy):
-            if value_fn.is_flat:
-                raise ValueError(FLAT_PROXY)
-            batch_gap = arguments.loss_value(value_fn.batch_value, dtype) - bound
-            gap = jnp.where(value_fn.mu > 0, batch_gap + value_fn.offset(), 0)
+        grad = updates if grad is None else grad
+        objective = objective_of(value, grad, value_fn, extra_args)
+        batch_gap = arguments.loss_value(objective.batch_value, dtype) - bound
+        gap = jnp.where(batch_gap >= 0, objective.polyak_gap(batch_gap), 0)
         arguments.warn_if_below_bound(batch_gap)
 
-        gap = jnp.where(batch_gap >= 0, gap, 0)
-        grad = updates if grad is None else grad
         slope = jnp.abs(dot(grad, updates, dtype, positive_or(gap, 1)))
         usable = is_positive(gap) & is_positive(slope)
         step, memory, rule_usable = rule(
@@ -90,8 +81,7 @@ def _polyak_rule(
         usable &= rule_usable & is_positive(step)
         if max_learning_rate is not None:
             step = jnp.minimum(step, scalar(max_learning_rate, dtype))
-        if isinstance(value_fn, Proxy) and value_fn.polyak_cap is not None:
-            step = jnp.minimum(step, value_fn.polyak_cap)
+        step = objective.limit_polyak_step(step)
         new = PolyakState(step, state.num_skipped, memory)
         return step_or_skip(usable, step, updates, new, state)
 

@@ -6,11 +6,15 @@ from typing import Any
 import optax
 
 from optax_polyak._base.arguments import require
-from optax_polyak._base.trees import (
-    Tree,
-    cast_like,
-    subtract,
-)
+from optax_polyak._base.trees import Tree, cast_like, subtract
+
+
+def check_projection(projection: Any) -> None:
+    if not callable(projection):
+        raise TypeError(
+            "`projection` must be a function of the parameters, such as "
+            "optax.projections.projection_non_negative."
+        )
 
 
 def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
@@ -27,11 +31,7 @@ def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
         >>> x + opt.update(jnp.array([3.0, 0.5]), opt.init(x), x)[0]
         Array([0. , 0.5], dtype=float32)
     """
-    if not callable(projection):
-        raise TypeError(
-            "`projection` must be a function of the parameters, such as "
-            "optax.projections.projection_non_negative."
-        )
+    check_projection(projection)
 
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
         require(params=params)

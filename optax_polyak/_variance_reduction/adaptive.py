@@ -1,25 +1,23 @@
 """The paper's AdaSVRPS and AdaSVRLS."""
 
-import jax
+import chex
 import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._step_sizes.linesearch_optimizers import adasls
 from optax_polyak._step_sizes.polyak_optimizers import adasps
-from optax_polyak._step_sizes.polyak_rules import FLAT_PROXY
 from optax_polyak._variance_reduction.coin import RefreshProb
 from optax_polyak._variance_reduction.loopless import proxy_method
-from optax_polyak._variance_reduction.wrapper import (
-    variance_reduced,
-)
+from optax_polyak._variance_reduction.proxy import FLAT_PROXY
+from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 
 def adasvrps(
     refresh_prob: RefreshProb,
     *,
     mu: Scalar | None = None,
-    key: jax.Array | None = None,
+    key: chex.PRNGKey | None = None,
     c_scale: Scalar = 1.0,
     f_min: Scalar = 0.0,
     c: Scalar | None = None,
@@ -61,7 +59,7 @@ def adasvrls(
     refresh_prob: RefreshProb,
     *,
     mu: Scalar | None = None,
-    key: jax.Array | None = None,
+    key: chex.PRNGKey | None = None,
     c_scale: Scalar = 1.0,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,

@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -61,7 +62,7 @@ def adasvrg(
     refresh_prob: RefreshProb,
     *,
     learning_rate: Scalar | None = None,
-    key: jax.Array | None = None,
+    key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """AdaSVRG (Dubois-Taine et al., 2022): AdaGrad-Norm, restarted at each snapshot.
 

@@ -1,7 +1,7 @@
 """When the snapshot is refreshed: the coin and its schedules."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import optax
 from optax_polyak._base.scalars import Scalar, Sum, scalar
 from optax_polyak._base.settings import check_settings
 
-RefreshProb = Scalar | Callable[[Any], Any]
+RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
 
 
 def decaying_refresh(a: float = 0.1) -> optax.Schedule:

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -84,7 +85,7 @@ def loopless_svrg(
     refresh_prob: RefreshProb,
     *,
     mu: Scalar = 0.0,
-    key: jax.Array | None = None,
+    key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Loopless variance reduction (Jiang and Stich's Algorithm 1) around any optimizer.
 
@@ -128,7 +129,7 @@ def svrg(
     learning_rate: Scalar | optax.Schedule,
     refresh_prob: RefreshProb,
     *,
-    key: jax.Array | None = None,
+    key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """SVRG (Johnson and Zhang, 2013): `loopless_svrg` around `optax.sgd`.
 

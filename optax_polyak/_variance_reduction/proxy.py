@@ -8,16 +8,21 @@ import jax.numpy as jnp
 
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, dot, subtract
+from optax_polyak._step_sizes.objective import Objective
+
+FLAT_PROXY = (
+    "A Polyak rule inside variance reduction needs `mu` above 0: set it, or use "
+    "adasvrps(mu=None) to have it estimated."
+)
 
 
 @dataclasses.dataclass(frozen=True)
 class Proxy:
     """F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖², with c = ∇f(w) − ∇f_i(w).
 
-    It travels as `value_fn`, because Optax's line searches refuse unknown keywords.
-    Called, it gives F + ‖c‖²/(2μ), which has the lower bound of f_i and so suits any
-    optimizer. Our own rules read the parts instead: that constant can be large enough
-    to round away the decrease that a line search looks for.
+    It travels as `value_fn`. Called, it gives F + ‖c‖²/(2μ), which has the lower bound
+    of f_i and so suits any optimizer. Our own rules use it as an `Objective` instead:
+    that constant can be large enough to round away the decrease that a search looks for.
     """
 
     batch_loss: Callable[[Tree], jax.Array]  # f_i
@@ -43,3 +48,22 @@ class Proxy:
 
     def __call__(self, params: Tree) -> jax.Array:
         return self.without_offset(params) + self.offset()
+
+    @property
+    def step_size_objective(self) -> Objective:
+        return self
+
+    def search_fn(self) -> Callable[[Tree], jax.Array]:
+        return self.without_offset
+
+    def is_informative(self, unit: jax.Array) -> jax.Array:
+        """For a batch without a gradient, the proxy is the correction alone."""
+        return dot(self.batch_grad, self.batch_grad, unit.dtype, unit) > 0
+
+    def polyak_gap(self, batch_gap: jax.Array) -> jax.Array:
+        if self.is_flat:
+            raise ValueError(FLAT_PROXY)
+        return jnp.where(self.mu > 0, batch_gap + self.offset(), 0)
+
+    def limit_polyak_step(self, step: jax.Array) -> jax.Array:
+        return step if self.polyak_cap is None else jnp.minimum(step, self.polyak_cap)

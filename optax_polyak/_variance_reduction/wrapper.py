@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import optax
@@ -13,7 +14,7 @@ from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment
 from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import Tree, all_finite, cast_like
+from optax_polyak._base.trees import Tree, all_finite, cast_like, same_shapes
 from optax_polyak._variance_reduction.coin import RefreshProb, draw_wait, probability, toss
 from optax_polyak._variance_reduction.method import (
     Method,
@@ -38,7 +39,7 @@ class SVRGState(NamedTuple):
 def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
     def full_grad(params: Tree) -> Tree:
         grad = full_grad_fn(params)
-        if jax.tree.map(jnp.shape, grad) != jax.tree.map(jnp.shape, params):
+        if not same_shapes(grad, params):
             raise ValueError(
                 "`full_grad_fn` must return the gradient alone, shaped like the "
                 "parameters: use jax.grad, not jax.value_and_grad."
@@ -49,7 +50,7 @@ def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
 
 
 def variance_reduced(
-    method: Method, refresh_prob: RefreshProb, key: jax.Array | None
+    method: Method, refresh_prob: RefreshProb, key: chex.PRNGKey | None
 ) -> optax.GradientTransformationExtraArgs:
     if not callable(refresh_prob):
         settings.check_settings(refresh_prob=refresh_prob)

@@ -1,0 +1,56 @@
+"""The names under which pickles find our classes, wherever those are defined.
+
+A pickle stores a class as its module and name. Every class in a state or a result gives
+this module as its own, so it can move freely. Never rename or drop an entry here.
+"""
+
+import sys
+import types
+
+from optax_polyak._auto_svrg.extrapolation import Secants
+from optax_polyak._auto_svrg.scaling import Scales
+from optax_polyak._auto_svrg.state import AutoSVRGState
+from optax_polyak._base.scalars import Sum
+from optax_polyak._base.skipping import SkipCountState
+from optax_polyak._minimize.driver import History, MinimizeResult
+from optax_polyak._minimize.loop import MinimizeState
+from optax_polyak._networks.adasps_adam import AdaSPSAdamState
+from optax_polyak._step_sizes.accumulator import Accumulator
+from optax_polyak._step_sizes.adagrad_norm import AdaGradNormState
+from optax_polyak._step_sizes.linesearch_rules import LinesearchState
+from optax_polyak._step_sizes.polyak_rules import DecSPSMemory, PolyakState
+from optax_polyak._transforms.averaging import AverageState
+from optax_polyak._variance_reduction.adasvrg import AdaSVRGState
+from optax_polyak._variance_reduction.curvature import Curvature
+from optax_polyak._variance_reduction.loopless import ProxyState, SGDState
+from optax_polyak._variance_reduction.method import Snapshot
+from optax_polyak._variance_reduction.wrapper import SVRGState
+
+# The modules that pickles of format 1 (commit 0e28f95) name, with their classes.
+_FORMAT_1: dict[str, list[type]] = {
+    "_accumulator": [Accumulator],
+    "_adagrad": [AdaGradNormState, AdaSVRGState],
+    "_adasps_adam": [AdaSPSAdamState],
+    "_auto_svrg": [AutoSVRGState],
+    "_coordinate_scales": [Scales],
+    "_extrapolation": [Secants],
+    "_iterates": [AverageState],
+    "_linesearch": [LinesearchState],
+    "_loopless": [Curvature, ProxyState, SGDState],
+    "_minimize.driver": [History, MinimizeResult],
+    "_minimize.loop": [MinimizeState],
+    "_numerics": [Sum],
+    "_polyak": [DecSPSMemory, PolyakState],
+    "_skip": [SkipCountState],
+    "_svrg": [Snapshot, SVRGState],
+}
+
+
+def register() -> None:
+    """Run last in the package's import, when every module that exists is loaded."""
+    for old_path, classes in _FORMAT_1.items():
+        path = f"optax_polyak.{old_path}"
+        module = sys.modules.setdefault(path, types.ModuleType(path))
+        for cls in classes:
+            setattr(module, cls.__name__, cls)
+            cls.__module__ = __name__
