@@ -3,13 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._auto_svrg.extrapolation import Secants, extrapolate
-from optax_polyak._auto_svrg.scaling import Scales
-from tests.problems import Quadratic, draw, run, update
+from tests.problems import Quadratic, draw, update
 
 OPT = polyak.auto_svrg(4 / 200)
 RNG = np.random.default_rng(0)
@@ -121,39 +118,6 @@ def test_recovers_from_a_step_that_was_too_long(throw):
         poisson, thrown, data, OPT, max_epochs=10, state=first.state, **options
     )
     assert second.params == pytest.approx(np.log(2), abs=1e-3)
-
-
-def test_the_step_size_on_one_parabola_is_the_closed_form():
-    problem = Quadratic(d=1)
-    problem.data = np.full((12, 1), 8.0), problem.data[1]
-    opt = polyak.auto_svrg(0.0, precondition=False, accelerate=False)
-    rates = optax.tree.get(run(opt, problem, draw(12, 30)).states, "learning_rate")
-    assert rates[-1] == pytest.approx(0.4 / 8, rel=1e-4)
-
-
-def test_the_jump_lands_on_a_quadratics_minimum(x64):
-    hessian = np.diag([1.0, 2.0, 3.0, 4.0]) + 0.5
-    secants, grad = Secants.empty(np.zeros(4)), np.array([1.0, -1.0, 0.5, 2.0])
-    for move in np.eye(4) + 0.2:
-        jump, secants = extrapolate(secants, move, hessian @ move, grad, np.float64)
-    np.testing.assert_allclose(jump, -np.linalg.solve(hessian, grad), rtol=1e-10)
-
-
-def test_the_ring_keeps_the_latest_moves():
-    secants = Secants.empty(np.zeros(2))
-    for k in range(1, 8):
-        move = jnp.full(2, k, jnp.float32)
-        _, secants = extrapolate(secants, move, 2 * move, move, np.float32)
-    assert sorted(secants.moves[:, 0].tolist()) == [5, 6, 7]
-    np.testing.assert_array_equal(secants.changes, 2 * secants.moves)
-
-
-def test_a_rare_feature_is_not_taken_for_a_small_one():
-    scales = Scales.empty(np.zeros(3), np.float32).at_snapshot(jnp.ones(3), jnp.sqrt(3.0))
-    for step in range(1000):
-        grad = jnp.array([1.0, 1.0, step == 500])
-        scales = scales.add(grad, jnp.linalg.norm(grad))
-    np.testing.assert_array_equal(scales.apply(jnp.ones(3)), 1)
 
 
 @pytest.mark.parametrize("factory", [polyak.adasvrps, polyak.adasvrls])

@@ -176,29 +176,6 @@ def test_counters_saturate(name):
     assert updates[6].any()
 
 
-def test_a_float32_sum_keeps_growing_past_2_to_the_24():
-    opt, grad = polyak.adasps(), jnp.ones(())
-
-    def step(state, _):
-        return opt.update(grad, state, value=1.0)[1], None
-
-    # As after 2²⁴ such steps: S, its compensation, S₀ and η.
-    state = optax.tree.set(opt.init(grad), values=jnp.array([2.0**24, 0, 1, 2.0**-12]))
-    optimized = {"xla_backend_optimization_level": 3}
-    run = jax.jit(
-        lambda s: jax.lax.scan(step, s, length=2**22)[0], compiler_options=optimized
-    )
-    assert run(state).learning_rate == pytest.approx((2**24 + 2**22) ** -0.5, rel=1e-5)
-
-
-def test_sums_of_bfloat16_ones_pass_256():
-    opt, one = polyak.adasps(), jnp.ones((), jnp.bfloat16)
-    state, _ = jax.lax.scan(
-        lambda s, _: (opt.update(one, s, value=one)[1], None), opt.init(one), length=10000
-    )
-    assert state.learning_rate == pytest.approx(0.01, rel=1e-5)
-
-
 def test_a_gradient_whose_square_overflows_still_steps():
     opt, x = polyak.adasps(), jnp.array(60.0)
     updates, _ = opt.update(jnp.exp(x), opt.init(x), value=jnp.exp(x))

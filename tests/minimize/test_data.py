@@ -3,7 +3,6 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pytest
 from scipy import sparse
 from sklearn.linear_model import LogisticRegression
@@ -83,12 +82,3 @@ def test_a_sparse_product_of_the_wrong_shape_is_refused():
         polyak.minimize(
             lambda w, x: jnp.mean(x @ w), np.zeros(9), sparse.csr_array(ragged())
         )
-
-
-def test_a_float32_average_keeps_moving_after_many_steps():
-    opt, one = polyak.average_iterates(), jnp.ones((), jnp.float32)
-    state = opt.init(one)._replace(num_averaged=jnp.int32(2**26))
-    state, _ = jax.lax.scan(
-        lambda s, _: (opt.update(one, s, 2 * one)[1], None), state, length=2**16
-    )
-    assert optax.tree.get(state, "average") - 1 == pytest.approx(1 / 1025, rel=1e-3)

@@ -1,0 +1,67 @@
+"""What a release stored opens whole and resumes, and what it offered is still there."""
+
+import functools
+import json
+import pickle
+from pathlib import Path
+
+import chex
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+import pytest
+from flax import serialization
+
+from tests.compatibility import runs
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
+RELEASES = sorted(path.parent for path in FIXTURES.glob("*/surface.json"))
+STORED = [(r, path.stem) for r in RELEASES for path in sorted(r.glob("*.pickle"))]
+
+
+@functools.cache
+def from_orbax(release):
+    template = {name: runs.arrays(runs.begun(name)) for r, name in STORED if r == release}
+    with ocp.StandardCheckpointer() as checkpointer:
+        return checkpointer.restore(release / "orbax", template)
+
+
+def from_flax(template, path):
+    blob = path.read_bytes()
+    restored = serialization.from_bytes(template, blob)
+    raw = serialization.msgpack_restore(blob)
+    assert len(jax.tree.leaves(raw)) == len(jax.tree.leaves(restored))
+    return restored
+
+
+@pytest.mark.parametrize(("release", "name"), STORED, ids=lambda x: getattr(x, "name", x))
+def test_a_stored_run_opens_whole_and_resumes(release, name):
+    template = runs.begun(name)
+    pickled = pickle.loads((release / f"{name}.pickle").read_bytes())
+    assert jax.tree.structure(pickled) == jax.tree.structure(template)
+    expected = json.loads((release / "resumed.json").read_text())[name]
+    flax = from_flax(template, release / f"{name}.msgpack")
+    for saved in (pickled, flax, from_orbax(release)[name]):
+        chex.assert_trees_all_equal(runs.arrays(saved), runs.arrays(pickled))
+        np.testing.assert_allclose(runs.resumed(name, saved), expected, 1e-3, 1e-5)
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.msgpack")), ids=lambda p: p.stem)
+def test_a_state_stored_with_its_next_iterate_takes_that_step(path):
+    saved = runs.begun(path.stem)[:2]
+    template = {"saved": saved, "next": saved[0]}
+    stored = from_flax(template, path)
+    chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
+    moved = runs.resumed(path.stem, stored["saved"], steps=1)
+    np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_every_released_call_still_binds_with_the_same_defaults(release):
+    today = runs.surface()
+    for name, released in json.loads((release / "surface.json").read_text()).items():
+        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
+        assert today[name][: len(positional)] == positional, name
+        assert all(argument in today[name] for argument in released), name
+        added = [argument for argument in today[name] if argument not in released]
+        assert all(default is not None for _, _, default in added), name
