@@ -4,6 +4,7 @@ from optax_polyak import _stored
 from optax_polyak._auto_svrg.optimizer import auto_svrg
 from optax_polyak._minimize.driver import MinimizeResult, minimize
 from optax_polyak._networks.adasps_adam import adasps_adam
+from optax_polyak._networks.auto_adamw import auto_adamw
 from optax_polyak._step_sizes.adagrad_norm import adagrad_norm
 from optax_polyak._step_sizes.linesearch_optimizers import adasls, sls
 from optax_polyak._step_sizes.linesearch_rules import scale_by_adasls, scale_by_sls
@@ -35,6 +36,7 @@ __all__ = [
     "adasvrg",
     "adasvrls",
     "adasvrps",
+    "auto_adamw",
     "auto_svrg",
     "average_iterates",
     "chunked_value_and_grad",

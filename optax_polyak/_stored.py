@@ -15,6 +15,10 @@ from optax_polyak._base.skipping import SkipCountState
 from optax_polyak._minimize.driver import History, MinimizeResult
 from optax_polyak._minimize.loop import MinimizeState
 from optax_polyak._networks.adasps_adam import AdaSPSAdamState
+from optax_polyak._networks.leaf_sizes import LeafSizesState
+from optax_polyak._networks.outliers import Typical
+from optax_polyak._networks.rotated_adam import RotatedAdamState
+from optax_polyak._networks.step_size import StepSizeState
 from optax_polyak._step_sizes.accumulator import Accumulator
 from optax_polyak._step_sizes.adagrad_norm import AdaGradNormState
 from optax_polyak._step_sizes.linesearch_rules import LinesearchState
@@ -44,6 +48,8 @@ _FORMAT_1: dict[str, list[type]] = {
     "_skip": [SkipCountState],
     "_svrg": [Snapshot, SVRGState],
 }
+# Classes that pickles have known only under this module.
+_LATER: list[type] = [LeafSizesState, RotatedAdamState, StepSizeState, Typical]
 
 
 def register() -> None:
@@ -54,3 +60,5 @@ def register() -> None:
         for cls in classes:
             setattr(module, cls.__name__, cls)
             cls.__module__ = __name__
+    for cls in _LATER:
+        cls.__module__ = __name__

@@ -14,6 +14,7 @@ SETTINGS = {
     "adasls": {},
     "adasls+momentum": {"momentum": 0.5, "restart_every": 20},
     "adasps_adam": {"restart_every": 20},
+    "auto_adamw": {"total_steps": 300},
     "sps": {},
     "decsps": {},
     "sls": {},

@@ -43,6 +43,10 @@ _RULES: dict[str, _Rule] = {
     "restart_every": _COUNT,
     "slope_rtol": _FRACTION,
     "tol": _NON_NEGATIVE,
+    "total_steps": (
+        "the whole number of steps in the run, such as epochs * (n // batch_size)",
+        _COUNT[1],
+    ),
     "weight_decay": _NON_NEGATIVE,
 }
 

@@ -80,7 +80,7 @@ def dot(tree: Tree, other: Tree, dtype: Any, unit: Any = None) -> jax.Array:
 def norm(tree: Tree, dtype: Any) -> jax.Array:
     """The Euclidean norm, free of overflow and underflow at the cost of two passes."""
     peaks = [jnp.abs(x).max(initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
-    unit = positive_or(jnp.stack(peaks).max(), 1)
+    unit = positive_or(jnp.array(peaks, dtype).max(initial=0), 1)
     return jnp.sqrt(unit) * jnp.sqrt(dot(tree, tree, dtype, unit))
 
 

@@ -30,6 +30,7 @@ INVALID = {
     "refresh_prob": [-0.1, 1.5, None],
     "restart_every": [0, 2.5],
     "slope_rtol": [0.0, 1.0],
+    "total_steps": [0, 1e-3, 2.5, None, optax.constant_schedule(1e-3)],
     "weight_decay": [-1.0],
 }
 
@@ -55,10 +56,10 @@ def test_invalid_settings(name):
 @each()
 def test_missing_arguments(name):
     needed = {
-        "value": POLYAK + SEARCHING,
+        "value": [*POLYAK, *SEARCHING, "auto_adamw"],
         "value_fn": SEARCHING + VARIANCE_REDUCED,
         "full_grad_fn": VARIANCE_REDUCED,
-        "params": [*SEARCHING, *VARIANCE_REDUCED, "adasps_adam"],
+        "params": [*SEARCHING, *VARIANCE_REDUCED, "adasps_adam", "auto_adamw"],
     }
     for argument, names in needed.items():
         if name in names:

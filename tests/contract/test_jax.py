@@ -94,10 +94,8 @@ def test_without_jit_with_python_numbers_and_an_aux(name):
 @each()
 def test_vmap_over_seeds_and_settings(name):
     accepted = inspect.signature(factory(name)).parameters
-    setting = next(
-        (s for s in ("c_scale", "c", "slope_rtol", "learning_rate") if s in accepted),
-        "refresh_prob",
-    )
+    settings = "c_scale", "c", "slope_rtol", "learning_rate", "refresh_prob", "weight_decay"
+    setting = next(s for s in settings if s in accepted)
     problem, batches = Quadratic(), draw(12, 8)
 
     def final(value, seed):
