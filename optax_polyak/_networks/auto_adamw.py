@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -61,6 +62,13 @@ def assemble(parts: Parts) -> optax.GradientTransformationExtraArgs:
         updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra: Any
     ) -> tuple[Tree, Any]:
         arguments.require(params=params)
+        # Equinox passes the whole model, with None as the gradient of what is no weight.
+        params = jax.tree.map(
+            lambda g, x: None if g is None else x,
+            updates,
+            params,
+            is_leaf=lambda g: g is None,
+        )
         grad = updates if grad is None else grad
         return chain.update(updates, state, params, grad=grad, **extra)
 
@@ -80,10 +88,10 @@ def auto_adamw(
     d is Adam's in a basis that decorrelates the gradients, as in SOAP, with its singular
     values then evened out, as in Muon. With s the size of a leaf at the start,
 
-        x ← x − η·s·(d + weight_decay·x),   η = 3/√T · schedule(t) · share.
+        x ← x − η·s·(d + weight_decay·x),   η = schedule(t)·√(p·min(r, p)).
 
-    The share, from 0.1 to 1, follows Polyak's ratio, with what the loss has fallen so far
-    in place of the gap to its minimum. `update` needs `params` and `value=`.
+    The prior is p = 3/√T, and r is an eighth of Polyak's ratio, with what the loss has
+    fallen so far as its gap. `update` needs `params` and `value=`.
 
     Args:
         total_steps: T, the number of updates in the run; with `optax.MultiSteps`, of

@@ -1,6 +1,5 @@
 """A leaf of any shape as a matrix, and a matrix as blocks of rows."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -50,6 +49,9 @@ def divide(x: jax.Array, by: jax.Array) -> jax.Array:
 def resharding(fn: Callable[..., Any], like: Any, *arrays: Any) -> Any:
     """fn(*arrays), sharded as `like`. Explicit mesh axes would refuse its reshapes."""
     shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, like)
-    if any(sharding.mesh.explicit_axes for sharding in jax.tree.leaves(shardings)):
-        fn = functools.partial(jax.sharding.auto_axes(fn), out_sharding=shardings)
-    return fn(*arrays)
+    meshes = [s.mesh for s in jax.tree.leaves(shardings) if s.mesh.explicit_axes]
+    if not meshes:
+        return fn(*arrays)
+    specs = jax.tree.map(lambda sharding: sharding.spec, shardings)
+    with jax.sharding.use_abstract_mesh(meshes[0]):
+        return jax.sharding.auto_axes(fn)(*arrays, out_sharding=specs)

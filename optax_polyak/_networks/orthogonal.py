@@ -20,10 +20,18 @@ _QUINTIC = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 3
 # Rows treated together, which keeps the cost linear in the size of the leaf.
 _SLAB = 512
+# A table or an adapter longer than this many times its width keeps Adam's direction, whose
+# small steps on rare rows are worth more than evening.
+_THIN = 16
 # About that of Adam's own direction, so that vectors and weight decay are in proportion.
 _ADAM_RMS = 0.3
 # A direction this small is the fading momentum of a leaf that gets no gradient.
 _FADING_RMS = 0.01
+
+
+def _is_evened(leaf: jax.Array) -> bool:
+    is_thin = leaf.ndim == 2 and max(leaf.shape) > _THIN * min(leaf.shape)
+    return is_matrix(leaf) and not is_thin
 
 
 def _even_out(matrix: jax.Array) -> jax.Array:
@@ -53,5 +61,5 @@ def orthogonalize(evening: bool = True) -> optax.GradientTransformation:
         return divide(length, root_mean_square(even)).astype(leaf.dtype) * even
 
     return optax.stateless_with_tree_map(
-        lambda leaf, _: resharding(transform, leaf, leaf) if is_matrix(leaf) else leaf
+        lambda leaf, _: resharding(transform, leaf, leaf) if _is_evened(leaf) else leaf
     )

@@ -52,7 +52,7 @@ def scale_by_rotated_adam(
         squares = jax.tree.map(lambda x: jnp.zeros_like(jnp.real(x)), params)
         return RotatedAdamState(counter(), optax.tree.zeros_like(params), squares, bases)
 
-    def step(updates: Tree, state: RotatedAdamState) -> tuple[Tree, RotatedAdamState]:
+    def step(updates: Tree, state: RotatedAdamState, momentum: jax.Array) -> Any:
         count = increment(state.num_steps)
         t = count.astype(scalar_dtype(updates))
 
@@ -74,6 +74,6 @@ def scale_by_rotated_adam(
         return jax.tree.unflatten(structure, [d for d, _ in stepped]), new
 
     def update(updates: Tree, state: Any, params: Tree = None) -> Any:
-        return resharding(step, (updates, state), updates, state)
+        return resharding(step, (updates, state), updates, state, jnp.asarray(momentum))
 
     return optax.GradientTransformation(init, update)

@@ -1,5 +1,6 @@
 """The step size of `auto_adamw`: a prior, shortened by Polyak's ratio."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,16 +10,18 @@ import optax
 from optax_polyak._base import arguments
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
-from optax_polyak._base.trees import Tree, all_finite, dot, scalar_dtype
+from optax_polyak._base.trees import Tree, all_finite, dot, norm, scalar_dtype
 from optax_polyak._networks.outliers import Typical, averaging_weight
 
-_PRIOR = 3.0  # the peak step size, times √T
+_PRIOR = 3.0  # times 1/√T: steps that long add up, at random, to about a leaf's size
 _WARM_UP, _DECAY = 0.05, 0.5  # shares of the run
-_FULL_RATIO = 2.7  # a ratio above this leaves the prior as it is
-# The ratio spans orders of magnitude more than the best step size does.
-_POWER = 1 / 3
+# Polyak's ratio would close the gap in one step. Momentum repeats a step about this often.
+_DAMPING = 8
 # Of the prior. A loss that has not fallen yet gives a ratio of 0, and must still train.
-_LEAST_SHARE = 0.1
+LEAST_SHARE = 0.05
+# A gradient whose norm repeats to within this was clipped on its way here. By how much is
+# lost; a network's gradient is usually a few times the customary threshold of 1.
+_SAME_NORM, _CLIPPED_BY = 1e-3, 3
 
 
 class StepSizeState(NamedTuple):
@@ -29,24 +32,28 @@ class StepSizeState(NamedTuple):
     highest: jax.Array  # of their medians
     gap: jax.Array
     slope: Typical
+    grad_norm: jax.Array
 
 
-def prior(count: jax.Array, total_steps: jax.Array) -> jax.Array:
-    """Rises, holds, and falls linearly. Past the end it keeps its last, tiny value."""
+def schedule(count: jax.Array, total_steps: jax.Array) -> jax.Array:
+    """Rises to 1, holds, and falls linearly. Past the end it keeps its last value."""
     count = jnp.minimum(count, total_steps)
     rising, falling = count / _WARM_UP, (total_steps + 1 - count) / _DECAY
-    shape = jnp.minimum(jnp.minimum(rising, falling) / total_steps, 1)
-    return _PRIOR / jnp.sqrt(total_steps) * shape
+    return jnp.minimum(jnp.minimum(rising, falling) / total_steps, 1)
 
 
-def share_of_prior(ratio: jax.Array) -> jax.Array:
-    return jnp.clip((ratio / _FULL_RATIO) ** _POWER, _LEAST_SHARE, 1)
+def tempered(prior: jax.Array, ratio: jax.Array) -> jax.Array:
+    """Their geometric mean, but no more than the prior.
+
+    From task to task the ratio varies about as the square of the best step size.
+    """
+    return prior * jnp.clip(jnp.sqrt(ratio / prior), LEAST_SHARE, 1)
 
 
-def _observe(
-    state: StepSizeState, value: jax.Array, slope: jax.Array, bound: jax.Array
+def _observe_loss(
+    state: StepSizeState, value: jax.Array, bound: jax.Array
 ) -> StepSizeState:
-    """The gap to the loss's floor is taken to be what the loss has fallen so far."""
+    """Takes the gap to the loss's floor to be what the loss has fallen so far."""
     count = increment(state.num_steps)
     values = jnp.where(count == 1, value, jnp.append(state.values[1:], value))
     level = jnp.sort(values)[1]
@@ -54,26 +61,37 @@ def _observe(
     highest = jnp.where(count <= 3, level, jnp.maximum(state.highest, level))
     gap = jnp.minimum(highest - level, positive_or(level - bound, jnp.inf))
     gap = state.gap + averaging_weight(count, gap.dtype) * (gap - state.gap)
-    return state._replace(
-        num_steps=count,
-        values=values,
-        highest=highest,
-        gap=gap,
-        slope=state.slope.add(slope),
-    )
+    return state._replace(num_steps=count, values=values, highest=highest, gap=gap)
+
+
+def _observe_slope(
+    state: StepSizeState, slope: jax.Array, length: jax.Array
+) -> StepSizeState:
+    was_clipped = abs(length - state.grad_norm) < _SAME_NORM * length
+    slope = jnp.where(was_clipped, _CLIPPED_BY * slope, slope)
+    return state._replace(slope=state.slope.add(slope), grad_norm=length)
 
 
 def scale_by_tempered_polyak(
-    total_steps: Scalar, f_min: Scalar | None = None
+    total_steps: Scalar,
+    f_min: Scalar | None = None,
+    blend: Callable[[jax.Array, jax.Array], jax.Array] = tempered,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies the direction d by prior(t) · share_of_prior(gap/|⟨grad, d⟩|)."""
+    """Multiplies the direction d by schedule(t) · blend(3/√T, gap/(8·|⟨grad, d⟩|))."""
     default_bound = -jnp.inf if f_min is None else f_min
 
     def init(params: Tree) -> StepSizeState:
         dtype = scalar_dtype(params)
-        rate, values, highest, gap = (jnp.zeros(s, dtype) for s in ((), 3, (), ()))
-        slope = Typical.empty(dtype)
-        return StepSizeState(rate, counter(), counter(), values, highest, gap, slope)
+        return StepSizeState(
+            learning_rate=jnp.zeros([], dtype),
+            num_skipped=counter(),
+            num_steps=counter(),
+            values=jnp.zeros(3, dtype),
+            highest=jnp.zeros([], dtype),
+            gap=jnp.zeros([], dtype),
+            slope=Typical.empty(dtype),
+            grad_norm=jnp.zeros([], dtype),
+        )
 
     def update(
         updates: Tree,
@@ -88,10 +106,12 @@ def scale_by_tempered_polyak(
         dtype = state.learning_rate.dtype
         loss, slope = arguments.loss_value(value, dtype), abs(dot(updates, grad, dtype))
         bound = scalar(default_bound if f_min is None else f_min, dtype)
-        new = _observe(state, loss, slope, bound)
-        rate = prior(new.num_steps.astype(dtype), scalar(total_steps, dtype))
-        rate *= share_of_prior(new.gap / positive_or(new.slope.size, jnp.inf))
-        usable = all_finite((loss, slope, rate))
+        new = _observe_slope(_observe_loss(state, loss, bound), slope, norm(grad, dtype))
+        ratio = new.gap / positive_or(new.slope.size, jnp.inf) / _DAMPING
+        total = scalar(total_steps, dtype)
+        rate = blend(_PRIOR / jnp.sqrt(total), ratio)
+        rate *= schedule(new.num_steps.astype(dtype), total)
+        usable = all_finite((loss, slope, rate, new.gap, new.grad_norm))
         return step_or_skip(usable, rate, updates, new._replace(learning_rate=rate), state)
 
     return optax.GradientTransformationExtraArgs(init, update)

@@ -54,6 +54,33 @@ def minimize(mesh):
     return np.asarray(result.params).tolist()
 
 
+def network(mesh):
+    """`auto_adamw` on matrices, which it reshapes, rotates and multiplies."""
+    rng, opt = np.random.default_rng(0), polyak.auto_adamw(50)
+    specs = [P("rows", "columns"), P(None, None, "columns"), P("columns")]
+    shapes = [(8, 12), (2, 4, 6), (4,)]
+
+    def draw_leaves():
+        leaves = (rng.normal(size=shape) for shape in shapes)
+        return [place(x, mesh, spec) for x, spec in zip(leaves, specs, strict=True)]
+
+    @jax.jit
+    def step(params, state, targets):
+        errors = optax.tree.sub(params, targets)
+        value = sum((x**2).sum() for x in errors) / 2
+        updates, state = opt.update(errors, state, params, value=value)
+        return optax.apply_updates(params, updates), state
+
+    params = draw_leaves()
+    state = opt.init(params)
+    for _ in range(10):
+        params, state = jax.block_until_ready(step(params, state, draw_leaves()))
+    for moment in ("mean", "mean_square"):
+        for leaf, spec in zip(optax.tree.get(state, moment), specs, strict=True):
+            assert leaf.sharding.is_equivalent_to(NamedSharding(mesh, spec), leaf.ndim)
+    return np.concatenate([np.asarray(x).ravel() for x in params]).tolist()
+
+
 def mesh_of(shape, axis_type=AxisType.Auto):
     devices = np.array(jax.devices()[: np.prod(shape)]).reshape(shape)
     return Mesh(devices, ("rows", "columns"), axis_types=(axis_type,) * 2)
@@ -67,10 +94,13 @@ def four_devices():
     specs = P("columns"), P("rows", "columns")
     found["automatic"] = {name: train(name, mesh_of((2, 2)), *specs) for name in SETTINGS}
     found["automatic"]["minimize"] = minimize(mesh_of((4, 1)))
+    found["automatic"]["network"] = network(mesh_of((2, 2)))
     found["explicit"] = {"minimize": minimize(mesh_of((4, 1), AxisType.Explicit))}
     with jax.set_mesh(mesh := mesh_of((2, 2), AxisType.Explicit)):
         for name in ("adasvrls", "auto_svrg", "adasps_adam", "adasvrg"):
             found["explicit"][name] = train(name, mesh, *specs)
+        found["explicit"]["network"] = network(mesh)
+    found["explicit, with no mesh set"] = {"network": network(mesh)}
     return found
 
 

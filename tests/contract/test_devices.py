@@ -44,9 +44,9 @@ def launch(*commands):
 @functools.cache
 def alone(name):
     mesh = worker.mesh_of((1, 1))
-    return (
-        worker.minimize(mesh) if name == "minimize" else worker.train(name, mesh, P(), P())
-    )
+    if name in ("minimize", "network"):
+        return getattr(worker, name)(mesh)
+    return worker.train(name, mesh, P(), P())
 
 
 def assert_agrees(found):
@@ -58,6 +58,7 @@ def test_four_devices():
     (found,) = launch(())
     assert_agrees(found["automatic"])
     assert_agrees(found["explicit"])
+    assert_agrees(found["explicit, with no mesh set"])
     assert found["shard_map"] == found["shard_map"][:1] * 4
     jax.config.update("jax_enable_x64", False)
     np.testing.assert_allclose(found["shard_map"][0], execute("Sharding").params, atol=1e-3)

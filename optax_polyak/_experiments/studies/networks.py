@@ -1,4 +1,4 @@
-"""Flax image classifiers."""
+"""The paper's image classifier, in Flax."""
 
 import functools
 
@@ -6,33 +6,6 @@ import flax.linen as nn
 import jax
 
 RESNET_BLOCKS = {10: (1, 1, 1, 1), 18: (2, 2, 2, 2), 34: (3, 4, 6, 3)}
-
-
-class MLP(nn.Module):
-    """Two hidden layers."""
-
-    num_classes: int
-    width: int = 256
-
-    @nn.compact
-    def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        x = x.reshape(len(x), -1)
-        for _ in range(2):
-            x = nn.relu(nn.Dense(self.width)(x))
-        return nn.Dense(self.num_classes)(x)
-
-
-class CNN(nn.Module):
-    """Three strided convolutions and a linear layer."""
-
-    num_classes: int
-    width: int = 32
-
-    @nn.compact
-    def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        for features in (self.width, self.width, 2 * self.width):
-            x = nn.relu(nn.Conv(features, (3, 3), 2)(x))
-        return nn.Dense(self.num_classes)(x.reshape(len(x), -1))
 
 
 class ResNet(nn.Module):
