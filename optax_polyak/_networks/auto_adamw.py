@@ -90,8 +90,8 @@ def auto_adamw(
 
         x ← x − η·s·(d + weight_decay·x),   η = schedule(t)·√(p·min(r, p)).
 
-    The prior is p = 3/√T, and r is an eighth of Polyak's ratio, with what the loss has
-    fallen so far as its gap. `update` needs `params` and `value=`.
+    The prior is p = min(3/√T, 0.15), and r is an eighth of Polyak's ratio, with what the
+    loss has fallen so far as its gap. `update` needs `params` and `value=`.
 
     Args:
         total_steps: T, the number of updates in the run; with `optax.MultiSteps`, of

@@ -14,6 +14,7 @@ from optax_polyak._base.trees import Tree, all_finite, dot, norm, scalar_dtype
 from optax_polyak._networks.outliers import Typical, averaging_weight
 
 _PRIOR = 3.0  # times 1/√T: steps that long add up, at random, to about a leaf's size
+_SHORT_RUN = 400  # steps; the prior grows no further for a shorter run
 _WARM_UP, _DECAY = 0.05, 0.5  # shares of the run
 # Polyak's ratio would close the gap in one step. Momentum repeats a step about this often.
 _DAMPING = 8
@@ -77,7 +78,7 @@ def scale_by_tempered_polyak(
     f_min: Scalar | None = None,
     blend: Callable[[jax.Array, jax.Array], jax.Array] = tempered,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies the direction d by schedule(t) · blend(3/√T, gap/(8·|⟨grad, d⟩|))."""
+    """Multiplies the direction d by schedule(t) · blend(prior, gap/(8·|⟨grad, d⟩|))."""
     default_bound = -jnp.inf if f_min is None else f_min
 
     def init(params: Tree) -> StepSizeState:
@@ -109,7 +110,7 @@ def scale_by_tempered_polyak(
         new = _observe_slope(_observe_loss(state, loss, bound), slope, norm(grad, dtype))
         ratio = new.gap / positive_or(new.slope.size, jnp.inf) / _DAMPING
         total = scalar(total_steps, dtype)
-        rate = blend(_PRIOR / jnp.sqrt(total), ratio)
+        rate = blend(_PRIOR / jnp.sqrt(jnp.maximum(total, _SHORT_RUN)), ratio)
         rate *= schedule(new.num_steps.astype(dtype), total)
         usable = all_finite((loss, slope, rate, new.gap, new.grad_norm))
         return step_or_skip(usable, rate, updates, new._replace(learning_rate=rate), state)

@@ -102,7 +102,7 @@ def readme_step(r):
     r.loss = lambda params, batch: jnp.mean((batch @ (params - 1)) ** 2)
     params = jnp.zeros(4)
     state = r.opt.init(params)
-    for _ in range(200):
+    for _ in range(1000):
         params, state = r.step(params, state, rows)
     np.testing.assert_allclose(params, 1, atol=1e-2)
 

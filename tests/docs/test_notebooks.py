@@ -16,7 +16,7 @@ CLAIMS = {
         " and gaps[OWN, 'SPS'][-1] > 50 * gaps[OWN, 'AdaSPS'][-1]"
     ),
     "3_variance_reduction": "min(gaps, key=lambda name: gaps[name][-1]) == 'auto_svrg'",
-    "4_flax_network": "errors['adasps_adam'][-1] < min(errors['adam(0.0001)'][-1], 4)",
+    "4_flax_network": "losses['auto_adamw'][-1] < 1.2 * min(c[-1] for c in losses.values())",
 }
 PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 

@@ -100,18 +100,18 @@ def test_sizes_are_those_of_the_start(leaf):
     np.testing.assert_allclose(found, ref.leaf_size(leaf) * (leaf + 100))
 
 
-@pytest.mark.parametrize("f_min", [None, 0.0])
-def test_the_step_size(f_min):
+@pytest.mark.parametrize(("total", "f_min"), [(60, None), (900, 0.0)])
+def test_the_step_size(total, f_min):
     values = 3 - np.arange(70) / 20 + 0.2 * normal(70)
     slopes = np.exp(normal(70, seed=1) + np.linspace(-3, 4, 70)) * np.sign(
         normal(70, seed=2)
     )
     slopes = np.clip(slopes, -20, 20)
-    part = scale_by_tempered_polyak(60, f_min)
+    part = scale_by_tempered_polyak(total, f_min)
     found = outputs(part, np.ones(70), grad=slopes, value=values)
     bound = -np.inf if f_min is None else f_min
     expected = [
-        ref.step_size(values[:t], slopes[:t], abs(slopes[:t]), 60, bound)
+        ref.step_size(values[:t], slopes[:t], abs(slopes[:t]), total, bound)
         for t in range(1, 71)
     ]
     np.testing.assert_allclose(found, expected, 1e-9)

@@ -95,7 +95,7 @@ def step_size(values, slopes, norms, total, f_min=-np.inf):
     gaps = [
         min(g, x - f_min) if x > f_min else g for g, x in zip(gaps, levels, strict=True)
     ]
-    t, prior = min(len(values), total), 3 / total**0.5
+    t, prior = min(len(values), total), min(3 / total**0.5, 0.15)
     ratio = running(gaps) / typical(np.abs(slopes)) / 8
     peak = max(np.sqrt(prior * min(ratio, prior)), prior / 20)
     return peak * min(20 * t / total, 1, 2 * (total + 1 - t) / total)
