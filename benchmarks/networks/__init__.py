@@ -1,1 +1,1 @@
-"""`auto_adamw` beside tuned Adam, Muon and other peers, on twenty small networks."""
+"""`auto_adamw` beside tuned Adam, Muon and other peers, on 22 small networks."""

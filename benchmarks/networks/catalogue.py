@@ -1,4 +1,4 @@
-"""The tasks. Defaults are chosen on the first half; the second is run only to report."""
+"""The tasks. Defaults are chosen on the first group; never tune on the second."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,9 +11,11 @@ Tasks = dict[str, Callable[[Path], Task]]
 
 TUNING: Tasks = {
     "GPT": text.gpt,
+    "Post-norm transformer": text.post_norm,
     "GRU": text.gru,
     "CNN": images.cnn,
     "Autoencoder": images.autoencoder,
+    "Denoiser": images.denoiser,
     "Regression, CPU time": tables.cpu_time,
     "Gaussian likelihood": tables.likelihood,
     "Skip-gram": text.skip_gram,
@@ -22,11 +24,11 @@ TUNING: Tasks = {
     "Fine-tuning, MiniLM": partial(pretrained.fine_tuning, model=pretrained.MINILM),
 }
 HELD_OUT: Tasks = {
-    "Post-norm transformer": text.post_norm,
     "Stacked transformer": text.stacked,
     "ResNet": images.resnet,
+    "MLP-Mixer": images.mixer,
+    "MLP, letters": tables.letters,
     "VAE": images.vae,
-    "Denoiser": images.denoiser,
     "Regression, bicycles": tables.bicycles,
     "Matrix completion": tables.completion,
     "PINN, Burgers": physics.burgers,

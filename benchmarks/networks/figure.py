@@ -17,13 +17,13 @@ BLUE, GREY, RED = "#1f66b5", "#8c8c8c", "#c8372d"
 
 
 def draw(halves: dict[str, dict[str, dict[str, float]]], path: Path) -> None:
-    figure = Figure(figsize=(12, 8.2), layout="constrained")
+    figure = Figure(figsize=(13, 8.2), layout="constrained")
     figure.suptitle(
         "Held-out loss; left is better. Red marks a peer that beats auto_adamw."
     )
     for half, (title, tasks) in zip(figure.subfigures(2), halves.items(), strict=True):
         half.suptitle(title, fontweight="bold")
-        panels = half.subplots(2, 5, sharey=True).flat
+        panels = half.subplots(2, len(tasks) // 2, sharey=True).flat
         for axes, (task, losses) in zip(panels, tasks.items(), strict=True):
             shown = np.array([losses[method] for method in SHOWN])
             # A peer that is far off would squeeze the others together: it sits at the edge.

@@ -49,6 +49,19 @@ class ResNet(nn.Module):
         return cross_entropy(nn.Dense(10)(x.mean((1, 2))), labels)
 
 
+class Mixer(nn.Module):
+    @nn.compact
+    def __call__(self, key: jax.Array, x: jax.Array, labels: jax.Array) -> jax.Array:
+        def mix(x: jax.Array) -> jax.Array:
+            return nn.Dense(x.shape[-1])(nn.gelu(nn.Dense(48)(x)))
+
+        x = nn.Dense(32)(x.reshape(-1, 4, 8, 4, 24).swapaxes(2, 3).reshape(len(x), 16, -1))
+        for _ in range(2):
+            x += mix(nn.LayerNorm()(x).mT).mT
+            x += mix(nn.LayerNorm()(x))
+        return cross_entropy(nn.Dense(10)(nn.LayerNorm()(x).mean(1)), labels)
+
+
 class Autoencoder(nn.Module):
     @nn.compact
     def __call__(self, key: jax.Array, image: jax.Array) -> jax.Array:
@@ -91,6 +104,10 @@ def cnn(data: Path) -> Task:
 
 def resnet(data: Path) -> Task:
     return from_module(ResNet(), *cifar(data), 32, 500)
+
+
+def mixer(data: Path) -> Task:
+    return from_module(Mixer(), *cifar(data), 32, 500)
 
 
 def autoencoder(data: Path) -> Task:

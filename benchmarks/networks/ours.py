@@ -2,7 +2,7 @@
 
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 
 import optax_polyak as polyak
-from benchmarks.networks.scores import Score, Scores
+from benchmarks.networks.scores import SEEDS, Score, Scores
 from benchmarks.networks.task import Factory, Tree
 from optax_polyak._networks.auto_adamw import Parts, assemble, momentum_for, parts
 from optax_polyak._networks.leaf_sizes import LeafSizesState, scale_by_leaf_size
@@ -50,7 +50,7 @@ ABLATIONS = {
         lambda t: {"adam": scale_by_rotated_adam(momentum_for(t), False)}
     ),
     "No evening": _replacing(lambda t: {"orthogonal": orthogonalize(False)}),
-    "No ratio": _blending(lambda prior, ratio: 0.7 * prior),
+    "No ratio": _blending(lambda prior, ratio: 0.8 * prior),
     "No prior": _blending(lambda prior, ratio: jnp.maximum(ratio, LEAST_SHARE * prior)),
     "One size": _replacing(lambda t: {"sizes": _one_size()}),
     "No clipping": _replacing(lambda t: {"outliers": optax.identity()}),
@@ -72,5 +72,10 @@ def _fingerprint(factory: Factory) -> str:
     return hashlib.sha256(code.encode()).hexdigest()[:12]
 
 
-def score(scores: Scores, factory: Factory = whole, length: float = 1) -> Score:
-    return scores.at(f"auto_adamw {_fingerprint(factory)}", factory, 0.0, length)
+def score(
+    scores: Scores,
+    factory: Factory = whole,
+    length: float = 1,
+    seeds: Sequence[int] = SEEDS,
+) -> Score:
+    return scores.at(f"auto_adamw {_fingerprint(factory)}", factory, 0.0, length, seeds)

@@ -19,7 +19,7 @@ HALVES = {"Held out": HELD_OUT, "Used to choose the defaults": TUNING}
 # By name: the task, its length over the usual one, and where the search for a rate starts.
 LARGER: dict[str, tuple[Callable[[Path], Task], int, float]] = {
     "GPT, 10× the steps": (text.gpt, 10, 0.01),
-    "Denoiser, 10× the steps": (HELD_OUT["Denoiser"], 10, 0.01),
+    "Denoiser, 10× the steps": (TUNING["Denoiser"], 10, 0.01),
     "GPT, 10× the parameters": (functools.partial(text.gpt, width=208), 1, 10**-2.5),
     "Fine-tuning all 6 layers of MiniLM": (
         functools.partial(pretrained.fine_tuning, model=pretrained.MINILM, depth=6),
@@ -70,7 +70,8 @@ def ablation(data: Path, out: Path) -> str:
     for name, make in tqdm(TUNING.items(), "Ablation", disable=None):
         scores = _open(name, make, data, out)
         rows[name] = {
-            k: ours.score(scores, variant).loss for k, variant in variants.items()
+            k: ours.score(scores, variant, seeds=[0]).loss
+            for k, variant in variants.items()
         }
     return _table("Ablation", rows)
 
@@ -107,6 +108,6 @@ def _time_to_adams_loss(scores: Scores) -> list[str]:
 
 
 def time_to_adams_loss(data: Path, out: Path) -> str:
-    names = "Post-norm transformer", "ResNet", "Denoiser", "PINN, Burgers"
+    names = "Stacked transformer", "ResNet", "PINN, Burgers"
     rows = [[k, *_time_to_adams_loss(_open(k, HELD_OUT[k], data, out))] for k in names]
     return table(["To tuned Adam's final loss", "Steps, over Adam's", "Time"], rows)

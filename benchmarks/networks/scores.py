@@ -3,7 +3,7 @@
 import collections
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -34,7 +34,14 @@ class Scores:
         settings = {"steps": self.task.steps, "batch_size": self.task.batch_size}
         self.results = Results(out / "networks", re.sub(r"\W+", "-", name), settings)
 
-    def at(self, method: str, factory: Factory, rate: float, length: float = 1) -> Score:
+    def at(
+        self,
+        method: str,
+        factory: Factory,
+        rate: float,
+        length: float = 1,
+        seeds: Sequence[int] = SEEDS,
+    ) -> Score:
         steps = round(length * self.task.steps)
 
         def run(seed: int) -> dict[str, float]:
@@ -42,8 +49,8 @@ class Scores:
             return {"loss": held_out_loss(self.task, *collections.deque(run, 1)[0])}
 
         setting = f"{steps} steps at {rate:.2e}"
-        runs = (functools.partial(run, seed) for seed in SEEDS)
-        saved = map(functools.partial(self.results.curve, method, setting), SEEDS, runs)
+        runs = (functools.partial(run, seed) for seed in seeds)
+        saved = map(functools.partial(self.results.curve, method, setting), seeds, runs)
         return Score(tuple(np.inf if s["loss"] is None else s["loss"] for s in saved), rate)
 
     def tuned(self, method: str, factory: Factory, rate: float, length: float = 1) -> Score:

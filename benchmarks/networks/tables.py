@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.networks.images import digits
-from benchmarks.networks.task import Task, from_module, split
+from benchmarks.networks.task import Task, cross_entropy, from_module, split
 from optax_polyak._experiments.data.libsvm import read_table
 
 
@@ -37,6 +37,14 @@ class Regression(nn.Module):
             return jnp.mean(error**2)
         log_spread = nn.Dense(1)(x)[:, 0]
         return jnp.mean((error * jnp.exp(-log_spread)) ** 2 / 2 + log_spread + 0.919)
+
+
+class Classifier(nn.Module):
+    @nn.compact
+    def __call__(self, key: jax.Array, x: jax.Array, labels: jax.Array) -> jax.Array:
+        for _ in range(3):
+            x = nn.gelu(nn.LayerNorm()(nn.Dense(64)(x)))
+        return cross_entropy(nn.Dense(26)(x), labels)
 
 
 class Factorization(nn.Module):
@@ -70,6 +78,13 @@ def likelihood(data: Path) -> Task:
     x, price = table(data, "diamonds", "price")
     arrays = np.clip(x, -5, 5), standardized(np.log(price))
     return from_module(Regression(likelihood=True), *split(arrays, 5000), 128, 1500)
+
+
+def letters(data: Path) -> Task:
+    frame = pd.read_csv(data / "tables" / "letter.csv.gz")
+    labels = pd.factorize(frame.pop("letter"))[0]
+    arrays = standardized(frame.to_numpy(float)), labels
+    return from_module(Classifier(), *split(arrays, 4000), 64, 800)
 
 
 def completion(data: Path) -> Task:

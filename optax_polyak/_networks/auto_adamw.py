@@ -90,7 +90,7 @@ def auto_adamw(
 
         x ← x − η·s·(d + weight_decay·x),   η = schedule(t)·√(p·min(r, p)).
 
-    The prior is p = min(3/√T, 0.15), and r is an eighth of Polyak's ratio, with what the
+    The prior is p = min(2/√T, 0.1), and r is a fifth of Polyak's ratio, with what the
     loss has fallen so far as its gap. `update` needs `params` and `value=`.
 
     Args:

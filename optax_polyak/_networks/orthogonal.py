@@ -29,7 +29,7 @@ _ADAM_RMS = 0.3
 _FADING_RMS = 0.01
 
 
-def _is_evened(leaf: jax.Array) -> bool:
+def is_evened(leaf: jax.Array) -> bool:
     is_thin = leaf.ndim == 2 and max(leaf.shape) > _THIN * min(leaf.shape)
     return is_matrix(leaf) and not is_thin
 
@@ -61,5 +61,5 @@ def orthogonalize(evening: bool = True) -> optax.GradientTransformation:
         return divide(length, root_mean_square(even)).astype(leaf.dtype) * even
 
     return optax.stateless_with_tree_map(
-        lambda leaf, _: resharding(transform, leaf, leaf) if _is_evened(leaf) else leaf
+        lambda leaf, _: resharding(transform, leaf, leaf) if is_evened(leaf) else leaf
     )

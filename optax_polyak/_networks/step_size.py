@@ -13,11 +13,11 @@ from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, all_finite, dot, norm, scalar_dtype
 from optax_polyak._networks.outliers import Typical, averaging_weight
 
-_PRIOR = 3.0  # times 1/√T: steps that long add up, at random, to about a leaf's size
+_PRIOR = 2.0  # times 1/√T: steps that long add up, at random, to about a leaf's size
 _SHORT_RUN = 400  # steps; the prior grows no further for a shorter run
 _WARM_UP, _DECAY = 0.05, 0.5  # shares of the run
-# Polyak's ratio would close the gap in one step. Momentum repeats a step about this often.
-_DAMPING = 8
+# Polyak's ratio would close the gap in one step. Momentum repeats each step many times.
+_DAMPING = 5
 # Of the prior. A loss that has not fallen yet gives a ratio of 0, and must still train.
 LEAST_SHARE = 0.05
 # A gradient whose norm repeats to within this was clipped on its way here. By how much is

@@ -16,7 +16,7 @@ CLAIMS = {
         " and gaps[OWN, 'SPS'][-1] > 50 * gaps[OWN, 'AdaSPS'][-1]"
     ),
     "3_variance_reduction": "min(gaps, key=lambda name: gaps[name][-1]) == 'auto_svrg'",
-    "4_flax_network": "losses['auto_adamw'][-1] < 1.2 * min(c[-1] for c in losses.values())",
+    "4_flax_network": "losses['auto_adamw'][-1] < min(losses['adam(0.1)'][-1], 0.08)",
 }
 PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 

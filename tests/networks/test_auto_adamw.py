@@ -1,6 +1,7 @@
 """`auto_adamw` stands where `optax.adamw` stands, on a small network."""
 
 import functools
+import re
 
 import chex
 import equinox as eqx
@@ -149,7 +150,7 @@ def test_through_a_checkpoint(tmp_path):
 
 def test_past_total_steps_the_steps_stay_tiny_and_do_no_harm():
     (params, state), updates = trainer(OPT)(train(), TRAIN, 1.0, 0.0)
-    assert 0 < optax.tree.get(state, "learning_rate") <= 1.001 * 6 / STEPS**1.5
+    assert 0 < optax.tree.get(state, "learning_rate") <= 1.001 * 4 / STEPS**1.5
     assert updates["second"][-1].any()
     assert_as_good(params)
 
@@ -211,7 +212,7 @@ def test_weight_decay_is_decoupled_and_masked():
     zeros = optax.tree.zeros_like(params)
     updates, state = opt.update(zeros, opt.init(params), params, value=1.0)
     rate = optax.tree.get(state, "learning_rate")
-    np.testing.assert_allclose(updates["w"], -rate * 3 * 0.1 * 3, rtol=1e-5)
+    np.testing.assert_allclose(updates["w"], -rate * 2**-0.5 * 0.1 * 3, rtol=1e-5)
     assert not updates["bias"].any()
 
 
@@ -245,6 +246,14 @@ def test_the_work_is_linear_in_the_size_of_a_leaf():
 
     large = [(8192, 8192), (50_000, 512), (24, 1024, 4096)]
     assert max(map(flops_per_entry, large)) < flops_per_entry((512, 512))
+
+
+def test_a_cpu_gets_no_batched_eigendecomposition_even_under_vmap():
+    """Several of those at once can deadlock XLA's pool of threads."""
+    leaves = jnp.ones((3, 8, 24))
+    step = jax.jit(jax.vmap(lambda x: OPT.update(x, OPT.init(x), x, value=1.0)))
+    code = step.trace(leaves).lower(lowering_platforms=("cpu",)).as_text()
+    assert set(re.findall(r"@lapack_ssyevd.* : \(tensor<(\w+)>", code)) == {"8x8xf32"}
 
 
 def test_leaves_of_every_shape_reach_their_targets_from_zero():

@@ -94,7 +94,9 @@ def test_a_large_matrix_is_evened_in_slabs():
     np.testing.assert_allclose(found, 0.3 * expected / ref.rms(expected), atol=1e-10)
 
 
-@pytest.mark.parametrize("leaf", [normal(4, 9), np.zeros((4, 9)), np.ones(5), np.zeros(5)])
+@pytest.mark.parametrize(
+    "leaf", [normal(4, 9), normal(40, 2), np.zeros((4, 9)), np.ones(5), np.zeros(5)]
+)
 def test_sizes_are_those_of_the_start(leaf):
     found = outputs(scale_by_leaf_size(), np.stack([leaf, leaf + 100]))[1]
     np.testing.assert_allclose(found, ref.leaf_size(leaf) * (leaf + 100))

@@ -77,14 +77,18 @@ def evened(matrix):
     return u * s @ vt
 
 
+def keeps_adam(leaf):
+    return leaf.ndim < 2 or max(leaf.shape) > 16 * min(leaf.shape)
+
+
 def orthogonalized(leaf):
-    if leaf.ndim < 2 or max(leaf.shape) > 16 * min(leaf.shape):
+    if keeps_adam(leaf):
         return leaf
     return 0.3 * min(1, 100 * rms(leaf)) * evened(leaf) / rms(evened(leaf))
 
 
 def leaf_size(leaf):
-    return max(rms(leaf), max(leaf.shape) ** -0.5) * (2 if leaf.ndim < 2 else 1)
+    return max(leaf.std(), max(leaf.shape) ** -0.5) * (2 if keeps_adam(leaf) else 1)
 
 
 def step_size(values, slopes, norms, total, f_min=-np.inf):
@@ -95,8 +99,8 @@ def step_size(values, slopes, norms, total, f_min=-np.inf):
     gaps = [
         min(g, x - f_min) if x > f_min else g for g, x in zip(gaps, levels, strict=True)
     ]
-    t, prior = min(len(values), total), min(3 / total**0.5, 0.15)
-    ratio = running(gaps) / typical(np.abs(slopes)) / 8
+    t, prior = min(len(values), total), min(2 / total**0.5, 0.1)
+    ratio = running(gaps) / typical(np.abs(slopes)) / 5
     peak = max(np.sqrt(prior * min(ratio, prior)), prior / 20)
     return peak * min(20 * t / total, 1, 2 * (total + 1 - t) / total)
 
