@@ -16,10 +16,14 @@ SHOWN = {
 BLUE, GREY, RED = "#1f66b5", "#8c8c8c", "#c8372d"
 
 
+def digits(loss: float) -> str:
+    return f"{loss:#.4g}".rstrip(".")
+
+
 def draw(halves: dict[str, dict[str, dict[str, float]]], path: Path) -> None:
     figure = Figure(figsize=(13, 8.2), layout="constrained")
     figure.suptitle(
-        "Held-out loss; left is better. Red marks a peer that beats auto_adamw."
+        "Held-out loss; left is better. Red beats auto_adamw; ▶ is off the scale."
     )
     for half, (title, tasks) in zip(figure.subfigures(2), halves.items(), strict=True):
         half.suptitle(title, fontweight="bold")
@@ -32,7 +36,7 @@ def draw(halves: dict[str, dict[str, dict[str, float]]], path: Path) -> None:
             colours = [BLUE, *(RED if loss < shown[0] else GREY for loss in shown[1:])]
             for row, (place, loss) in enumerate(zip(places, shown, strict=True)):
                 axes.plot(place, row, "o" if place < 1.5 else ">", color=colours[row])
-                axes.text(place + 0.1, row, f"{loss:#.4g}", va="center", fontsize=8.5)
+                axes.text(place + 0.1, row, digits(loss), va="center", fontsize=8.5)
             axes.axvline(places[0], color=BLUE, linewidth=0.6)
             axes.set_title(task, fontsize=10)
             axes.set_yticks(range(len(SHOWN)), SHOWN.values(), fontsize=9)

@@ -16,6 +16,16 @@ from benchmarks.timing import race
 from optax_polyak._experiments.curves import table
 
 HALVES = {"Held out": HELD_OUT, "Used to choose the defaults": TUNING}
+ABLATED = [
+    "CNN",
+    "Autoencoder",
+    "Denoiser",
+    "Regression, CPU time",
+    "Gaussian likelihood",
+    "Skip-gram",
+    "PINN, Poisson",
+    "Fine-tuning, MiniLM",
+]
 # By name: the task, its length over the usual one, and where the search for a rate starts.
 LARGER: dict[str, tuple[Callable[[Path], Task], int, float]] = {
     "GPT, 10× the steps": (text.gpt, 10, 0.01),
@@ -35,7 +45,7 @@ def _open(name: str, make: Callable[[Path], Task], data: Path, out: Path) -> Sco
 
 
 def _cell(loss: float, reference: float) -> str:
-    return f"**{loss:#.4g}**" if loss < reference else f"{loss:#.4g}"
+    return f"**{figure.digits(loss)}**" if loss < reference else figure.digits(loss)
 
 
 def _wins(rows: dict[str, dict[str, float]]) -> list[str]:
@@ -67,8 +77,8 @@ def against_peers(data: Path, out: Path) -> str:
 
 def ablation(data: Path, out: Path) -> str:
     rows, variants = {}, {figure.OURS: ours.whole, **ours.ABLATIONS}
-    for name, make in tqdm(TUNING.items(), "Ablation", disable=None):
-        scores = _open(name, make, data, out)
+    for name in tqdm(ABLATED, "Ablation", disable=None):
+        scores = _open(name, TUNING[name], data, out)
         rows[name] = {
             k: ours.score(scores, variant, seeds=[0]).loss
             for k, variant in variants.items()
@@ -108,6 +118,6 @@ def _time_to_adams_loss(scores: Scores) -> list[str]:
 
 
 def time_to_adams_loss(data: Path, out: Path) -> str:
-    names = "Stacked transformer", "ResNet", "PINN, Burgers"
+    names = "MLP, letters", "Regression, bicycles", "PINN, Burgers"
     rows = [[k, *_time_to_adams_loss(_open(k, HELD_OUT[k], data, out))] for k in names]
     return table(["To tuned Adam's final loss", "Steps, over Adam's", "Time"], rows)
