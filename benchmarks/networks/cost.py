@@ -1,4 +1,4 @@
-"""The time of a whole training step, beside AdamW's and Muon's in the same run."""
+"""The time of a whole training step, beside AdamW's in the same run."""
 
 from pathlib import Path
 from typing import Any
@@ -13,10 +13,9 @@ from benchmarks.timing import compile_timed, race
 from optax_polyak._experiments.curves import table
 
 # Consecutive steps in a round: a period of the basis, so that one renewal is counted.
-ROUND, ROUNDS = 20, 3
+ROUND, ROUNDS = 20, 1
 RIVALS = {
     "AdamW": peers.clipped(optax.adamw(peers.cosine(1000, 1e-3))),
-    "Muon": peers.muon(1000, 0.005),
     "auto_adamw": polyak.auto_adamw(1000),
 }
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks.networks import figure, ours, peers, pretrained, text
+from benchmarks.networks import figure, ours, peers, text
 from benchmarks.networks.catalogue import HELD_OUT, TUNING
 from benchmarks.networks.scores import Scores
 from benchmarks.networks.task import Task, iterates
@@ -31,11 +31,6 @@ LARGER: dict[str, tuple[Callable[[Path], Task], int, float]] = {
     "GPT, 10× the steps": (text.gpt, 10, 0.01),
     "Denoiser, 10× the steps": (TUNING["Denoiser"], 10, 0.01),
     "GPT, 10× the parameters": (functools.partial(text.gpt, width=208), 1, 10**-2.5),
-    "Fine-tuning all 6 layers of MiniLM": (
-        functools.partial(pretrained.fine_tuning, model=pretrained.MINILM, depth=6),
-        1,
-        10**-3.5,
-    ),
 }
 
 
