@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import counter, increment, positive_or
-from optax_polyak._base.trees import Tree, dot, scale, widen
+from optax_polyak._base.trees import Tree, dot, scale, squared, widen
 
 # Peaks this close to the typical one are left alone: they differ through sampling, not
 # units, and scaling by them does harm.
@@ -20,7 +20,7 @@ _FADING = 0.7  # of the peaks at each snapshot, so that they follow shrinking gr
 
 
 def _squares(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: jnp.real(x * x.conj()), widen(tree))
+    return jax.tree.map(squared, widen(tree))
 
 
 def _sum(tree: Tree, dtype: Any) -> jax.Array:

@@ -46,6 +46,11 @@ def all_finite(tree: Tree) -> jax.Array:
     return functools.reduce(jnp.logical_and, map(jnp.isfinite, sums), jnp.array(True))
 
 
+def squared(x: jax.Array) -> jax.Array:
+    """|x|², entry by entry."""
+    return jnp.real(x * jnp.conj(x))
+
+
 def scale(factor: Any, tree: Tree) -> Tree:
     """factor · tree, widened."""
     return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, widen(tree))

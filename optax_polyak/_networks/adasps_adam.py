@@ -9,7 +9,16 @@ import optax
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.skipping import skip_as_one
-from optax_polyak._base.trees import Tree, add_scale, all_finite, dot, scalar_dtype, scale
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    all_finite,
+    dot,
+    scalar_dtype,
+    scale,
+    squared,
+)
+from optax_polyak._networks.decay import decayed_weights
 from optax_polyak._step_sizes.descent import heavy_ball
 from optax_polyak._step_sizes.polyak_rules import PolyakState, scale_by_adasps
 
@@ -104,7 +113,7 @@ def adasps_adam(
         # The weight that makes the running mean equal Adam's bias-corrected one.
         decay = scalar(b2, dtype)
         weight = (1 - decay) / (1 - decay ** count.astype(dtype))
-        squares = jax.tree.map(lambda g: jnp.real(g * jnp.conj(g)), updates)
+        squares = jax.tree.map(squared, updates)
         mean_square = add_scale(scale(1 - weight, state.mean_square), weight, squares)
         direction = jax.tree.map(
             lambda g, v: g / (jnp.sqrt(v) + _EPSILON).astype(g.dtype), updates, mean_square
@@ -122,9 +131,7 @@ def adasps_adam(
         step, rule_state = rule(cap).update(direction, state.rule, grad=grad, **extra)
         step, velocity = average.update(step, state.velocity)
 
-        decayed = optax.add_decayed_weights(1.0, mask)
-        zeros = optax.tree.zeros_like(params)
-        weights, _ = decayed.update(zeros, decayed.init(params), params)
+        weights = decayed_weights(params, mask)
         rate = optax.tree.get(rule_state, "learning_rate") * scalar(weight_decay, dtype)
         new = AdaSPSAdamState(count, mean_square, rule_state, velocity)
         return scale(-1, add_scale(step, rate, weights)), new

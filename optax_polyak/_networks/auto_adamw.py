@@ -10,6 +10,7 @@ from optax_polyak._base import arguments, settings
 from optax_polyak._base.scalars import Scalar, scalar
 from optax_polyak._base.skipping import skip_as_one
 from optax_polyak._base.trees import Tree, add_scale
+from optax_polyak._networks.decay import decayed_weights
 from optax_polyak._networks.leaf_sizes import scale_by_leaf_size
 from optax_polyak._networks.orthogonal import orthogonalize
 from optax_polyak._networks.outliers import scale_by_typical_norm
@@ -26,12 +27,9 @@ def momentum_for(total_steps: Scalar) -> Scalar:
 
 def _add_decay(weight_decay: Scalar, mask: Any) -> optax.GradientTransformation:
     """Unlike Optax's own, keeps the state's structure and dtypes free of the settings."""
-    weights = optax.add_decayed_weights(1.0, mask)
 
     def add(updates: Tree, params: Tree) -> Tree:
-        zeros = optax.tree.zeros_like(params)
-        decayed, _ = weights.update(zeros, weights.init(params), params)
-        return add_scale(updates, jnp.real(weight_decay), decayed)
+        return add_scale(updates, jnp.real(weight_decay), decayed_weights(params, mask))
 
     return optax.stateless(add)
 

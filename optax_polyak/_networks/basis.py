@@ -3,13 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._networks.matrices import (
-    adjoint,
-    as_matrix,
-    divide,
-    matrix_shape,
-    squared,
-)
+from optax_polyak._base.trees import squared
+from optax_polyak._networks.matrices import adjoint, as_matrix, divide, matrix_shape
 
 # Rows that share a basis. Larger blocks cost more and gained nothing.
 _BLOCK = 64

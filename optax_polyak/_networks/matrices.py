@@ -1,4 +1,4 @@
-"""A leaf of any shape as a matrix, and a matrix as blocks of rows."""
+"""A leaf of any shape as a matrix, and arithmetic on it."""
 
 import math
 from collections.abc import Callable
@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._base.scalars import positive_or
+from optax_polyak._base.trees import squared
 
 
 def matrix_shape(leaf: Any) -> tuple[int, int]:
@@ -31,10 +32,6 @@ def as_matrix(leaf: jax.Array) -> jax.Array:
 
 def adjoint(matrices: jax.Array) -> jax.Array:
     return matrices.conj().mT
-
-
-def squared(x: jax.Array) -> jax.Array:
-    return jnp.real(x * x.conj())
 
 
 def root_mean_square(x: jax.Array) -> jax.Array:

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base.trees import squared
 from optax_polyak._networks.matrices import (
     adjoint,
     as_matrix,
@@ -11,7 +12,6 @@ from optax_polyak._networks.matrices import (
     is_matrix,
     resharding,
     root_mean_square,
-    squared,
 )
 
 # Muon's polynomial. It lifts small singular values 3.4 times, and keeps all below 1.2.

@@ -8,9 +8,9 @@ import optax
 
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
-from optax_polyak._base.trees import Tree, scalar_dtype
+from optax_polyak._base.trees import Tree, scalar_dtype, squared
 from optax_polyak._networks import basis
-from optax_polyak._networks.matrices import divide, resharding, squared
+from optax_polyak._networks.matrices import divide, resharding
 
 _B2 = 0.99
 _EPSILON = 1e-8  # Adam's; the gradients come with a norm near 1
