@@ -2,7 +2,9 @@
 
 from optax_polyak import _stored
 from optax_polyak._auto_svrg.optimizer import auto_svrg
-from optax_polyak._minimize.driver import MinimizeResult, minimize
+from optax_polyak._minimize.driver import minimize
+from optax_polyak._minimize.penalty import l1
+from optax_polyak._minimize.result import MinimizeResult
 from optax_polyak._networks.adasps_adam import adasps_adam
 from optax_polyak._networks.auto_adamw import auto_adamw
 from optax_polyak._step_sizes.adagrad_norm import adagrad_norm
@@ -42,6 +44,7 @@ __all__ = [
     "chunked_value_and_grad",
     "decaying_refresh",
     "decsps",
+    "l1",
     "loopless_svrg",
     "minimize",
     "periodic_refresh",

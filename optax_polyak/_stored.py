@@ -12,8 +12,7 @@ from optax_polyak._auto_svrg.scaling import Scales
 from optax_polyak._auto_svrg.state import AutoSVRGState
 from optax_polyak._base.scalars import Sum
 from optax_polyak._base.skipping import SkipCountState
-from optax_polyak._minimize.driver import History, MinimizeResult
-from optax_polyak._minimize.loop import MinimizeState
+from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState
 from optax_polyak._networks.adasps_adam import AdaSPSAdamState
 from optax_polyak._networks.leaf_sizes import LeafSizesState
 from optax_polyak._networks.outliers import Typical

@@ -10,14 +10,14 @@ from optax_polyak._base.trees import Tree
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(condition: jax.Array) -> jax.Array:
+def anywhere(condition: jax.Array) -> jax.Array:
     """The identity, but `any` over a vmapped axis, where it keeps a `cond` a branch."""
     return condition
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _anywhere_batched(size: int, batched: Any, condition: jax.Array) -> Any:
-    return _anywhere(condition.any()), False
+    return anywhere(condition.any()), False
 
 
 def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> Tree:
@@ -25,7 +25,7 @@ def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> T
     if not isinstance(condition, jax.core.Tracer):
         return fn(operand) if condition else operand
     return jax.lax.cond(
-        _anywhere(condition),
+        anywhere(condition),
         lambda old: optax.tree.where(condition, fn(old), old),
         lambda old: old,
         operand,

@@ -36,3 +36,10 @@ def key_at(data: jax.Array, count: jax.Array, stream: Stream) -> jax.Array:
     """
     words = jnp.stack([count.astype(jnp.uint32), np.uint32(_STREAMS[stream])])
     return jax.random.wrap_key_data(data ^ words, impl="threefry2x32")
+
+
+def scramble(words: jax.Array) -> jax.Array:
+    """MurmurHash3's last mixing of uint32s: random enough for probes, and far cheaper."""
+    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words ^ (words >> 16)

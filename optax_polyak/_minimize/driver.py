@@ -1,10 +1,8 @@
-"""The host side of `minimize`: its arguments, the calls into the loop, the result."""
+"""`minimize` itself: its arguments, the choice of a method, and the result."""
 
-import contextlib
 import functools
-import time
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
@@ -17,100 +15,63 @@ from optax_polyak._base.keys import key_data
 from optax_polyak._base.settings import check_optional, check_settings
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree, same_shapes
-from optax_polyak._minimize import loop
-from optax_polyak._minimize.compiler import compiled_loop
-from optax_polyak._minimize.dataset import Dataset, prepare
+from optax_polyak._minimize import loop, runner
+from optax_polyak._minimize.inputs.dataset import default_batch_size
+from optax_polyak._minimize.inputs.fingerprint import Fingerprint, hashable
+from optax_polyak._minimize.inputs.loss import bind
+from optax_polyak._minimize.inputs.modules import split_params
+from optax_polyak._minimize.inputs.sharding import automatic_sharding
+from optax_polyak._minimize.methods.newton_svrg import MAX_ROWS_FOR_ONE_BATCH
+from optax_polyak._minimize.penalty import L1, strengths
+from optax_polyak._minimize.problem import Inputs, Task
 from optax_polyak._minimize.progress import ProgressBar
-from optax_polyak._minimize.verdict import DEFAULT_TOL, Status, judge
-from optax_polyak._transforms.chunked_gradients import Loss
+from optax_polyak._minimize.result import MinimizeResult, MinimizeState, Status
+from optax_polyak._minimize.verdict.judge import DEFAULT_TOL
+from optax_polyak._minimize.verdict.messages import explain
 from optax_polyak._transforms.projection import check_projection
 from optax_polyak._variance_reduction.coin import periodic_refresh
-from optax_polyak._variance_reduction.wrapper import SVRGState
-
-_SECONDS_PER_CALL = 0.2  # between returns to the host: about the work that Ctrl-C loses
-
-
-class History(NamedTuple):
-    """NumPy arrays with one entry for the starting point and one for each epoch."""
-
-    epoch: np.ndarray
-    loss: np.ndarray  # on all the data
-    grad_norm: np.ndarray
-    learning_rate: np.ndarray  # NaN if the optimizer's state has none
-    num_skipped: np.ndarray
-    gradient_evaluations: np.ndarray  # rows, with those for snapshots and full gradients
-
-
-class MinimizeResult(NamedTuple):
-    """What `minimize` returns. Only the status "converged" means success."""
-
-    params: Tree
-    state: loop.MinimizeState
-    history: History
-    status: Status
-    message: str
-
-    @property
-    def opt_state(self) -> optax.OptState:
-        """The optimizer's own part of `state`, for a training loop of your own."""
-        return self.state.opt_state
 
 
 @functools.cache
-def _default_optimizer(period: int, constrained: bool) -> optax.GradientTransformation:
-    """Cached, because the compiled loop is looked up by its optimizer."""
+def _first_order(period: int, constrained: bool) -> optax.GradientTransformation:
+    """The default under a projection or an average. Compiled code is looked up by it."""
     free = not constrained
     return auto_svrg(periodic_refresh(period), precondition=free, accelerate=free)
 
 
-def _automatic_sharding(tree: Tree) -> tuple[Tree, Any]:
-    """`tree` with explicit mesh axes made automatic, and the context to compute it in.
-
-    Drawing rows from a sharded axis has no one explicit sharding, so XLA chooses.
-    """
-    context: Any = contextlib.nullcontext
-
-    def convert(leaf: Any) -> Any:
-        nonlocal context
-        sharding = getattr(leaf, "sharding", None)
-        if not isinstance(sharding, jax.NamedSharding):
-            return leaf
-        mesh: Any = sharding.mesh
-        automatic = (jax.sharding.AxisType.Auto,) * len(mesh.axis_names)
-        mesh = jax.sharding.Mesh(mesh.devices, mesh.axis_names, axis_types=automatic)
-        context = functools.partial(jax.set_mesh, mesh)
-        return jax.device_put(leaf, jax.NamedSharding(mesh, sharding.spec))
-
-    return jax.tree.map(convert, tree), context()
-
-
-def _check_problem(loss: Any, params: Tree, optimizer: Any) -> None:
+def _check_call(
+    loss: Any, optimizer: Any, projection: Any, average: bool, penalty: Any
+) -> None:
     if not callable(loss):
         raise TypeError("`loss` must be a function: loss(params, batch).")
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError("`optimizer` must be built first, as in polyak.adasps().")
-    leaves = jax.tree.leaves(params)
-    if not leaves or not all(
-        jnp.issubdtype(jnp.result_type(x), jnp.inexact) for x in leaves
-    ):
-        raise TypeError("`params` must hold floating-point numbers: write 0.0, not 0.")
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
-        raise TypeError("`minimize` compiles its own loop: call it outside jit and vmap.")
+    if projection is not None:
+        check_projection(projection)
+    conflicts = {
+        "optimizer": (optimizer is not None, "its steps are not proximal"),
+        "projection": (projection is not None, "the two steps would undo each other"),
+        "average": (average, "a mean of iterates has no exact zeros"),
+    }
+    for name, (is_given, reason) in conflicts.items():
+        if penalty is not None and is_given:
+            raise ValueError(
+                f"`penalty` cannot go with `{name}`, since {reason}: leave one of them out."
+            )
 
 
-def _check_state(task: loop.Task, params: Tree, state: Any) -> None:
+def _check_state(task: Task, params: Tree, state: Any) -> None:
     if state is None and task.projection is None:
         return
-    expected = jax.eval_shape(task.optimizer.init, params)
+    expected = jax.eval_shape(functools.partial(loop.initial_state, task), params)
     if state is not None:
-        given = state.opt_state if isinstance(state, loop.MinimizeState) else state
+        given = state.opt_state if isinstance(state, MinimizeState) else state
         if not same_shapes(given, expected):
             raise ValueError(
                 "`state` does not fit this optimizer and these parameters: pass those of "
                 "the run that made it, or leave it out."
             )
     if task.projection is not None:
-        check_projection(task.projection)
         for part in find_states(expected, AutoSVRGState):
             if part.scales is not None or part.secants is not None:
                 raise ValueError(
@@ -119,54 +80,19 @@ def _check_state(task: loop.Task, params: Tree, state: Any) -> None:
                 )
 
 
-def _history(records: loop.Record, data: Dataset, opt_state: optax.OptState) -> History:
-    per_step = data.batch_size * (1 + len(find_states(opt_state, SVRGState)))
-    evaluations = records.epoch.astype(np.int64) * data.steps_per_epoch * per_step
-    evaluations += records.num_refreshes.astype(np.int64) * data.num_rows
-    return History._make([*records[:-1], evaluations])
-
-
-def _run(
-    task: loop.Task,
-    data: Dataset,
-    carry: loop.Carry,
-    epochs: int,
-    tol: float,
-    bar: ProgressBar,
-) -> tuple[loop.Carry, loop.Record, bool]:
-    """Calls the loop until it is done or interrupted, and says which."""
-    # One name holds the run so far, so that an interrupt cannot split it.
-    so_far = carry, loop.Record._make(np.zeros(0, np.int32) for _ in loop.Record._fields)
-    # Processes must make the same calls, so they cannot each go by their own clock.
-    by_clock = jax.process_count() == 1
-    wanted, done = 2, False
-    run_epochs = compiled_loop(data.is_small, data.has_light_steps)
-    try:
-        while not done and (left := epochs + 1 - len(so_far[1].epoch)):
-            started = time.perf_counter()
-            carry, block, count = run_epochs(task, data, so_far[0], min(wanted, left), tol)
-            block, count, done = jax.device_get((block, count, carry.done))
-            so_far = (
-                carry,
-                jax.tree.map(
-                    np.append, so_far[1], loop.Record._make(x[:count] for x in block)
-                ),
-            )
-            bar.update(len(so_far[1].epoch) - 1, so_far[1].loss[-1])
-            if by_clock:
-                wanted = int(count * _SECONDS_PER_CALL / (time.perf_counter() - started))
-                wanted = min(max(wanted, 1), loop.MAX_EPOCHS_PER_CALL)
-    except KeyboardInterrupt:
-        return *so_far, True
-    return *so_far, False
+def _is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def minimize(
-    loss: Loss,
+    loss: Callable[..., Any],
     params: Tree,
     data: Tree,
     optimizer: optax.GradientTransformation | None = None,
     *,
+    args: Any = (),
+    has_aux: bool = False,
+    penalty: L1 | None = None,
     batch_size: int | None = None,
     max_epochs: int = 100,
     tol: float = DEFAULT_TOL,
@@ -178,20 +104,27 @@ def minimize(
 ) -> MinimizeResult:
     """Minimizes a mean over data, in a compiled loop. Ctrl-C returns the work so far.
 
-    A second call with the same `loss`, `optimizer` and `projection` objects and the same
-    shapes compiles nothing.
+    "converged" means that `params` is within a quarter of a standard error of a local
+    minimum or, where the fit is too exact to have one, right to the relative error `tol`.
+
+    It works under `jax.jit` and `jax.vmap`. A second call compiles nothing if only the
+    values of `params`, `data`, `args` and the penalty differ.
 
     Args:
-        loss: loss(params, batch), a mean over the batch's leading axis.
-        params: The starting point, any pytree.
-        data: A pytree of arrays, sharded or not, and SciPy sparse matrices. In a batch a
-            sparse matrix offers `X @ w`, `X.shape` and `X.toarray()`.
-        optimizer: Any Optax optimizer. None is `auto_svrg`, refreshed every epoch.
+        loss: loss(params, batch, *args), a mean over the batch's leading axis.
+        params: The starting point: any pytree of floats, or an Equinox or NNX module.
+        data: A pytree of arrays, sharded or not, pandas objects and SciPy sparse matrices.
+            In a batch a sparse matrix offers `X @ w`, `X.shape` and `X.toarray()`.
+        optimizer: Any Optax optimizer. None is SVRG with a preconditioner from the
+            Hessian; with `projection` or `average`, it is `auto_svrg`.
+        args: Further arguments of the loss. Numbers in them are traced, as by `jit`.
+        has_aux: Whether the loss returns (loss, aux). The aux is dropped.
+        penalty: `l1(strength)`, which is added to the loss.
         batch_size: Rows in a step; an epoch is ⌈n / batch_size⌉ steps. None chooses it
             from the problem's size.
         max_epochs: The most epochs that this call runs.
-        tol: Stops when the full gradient's norm is this fraction of its first value.
-            With 0, only a loss that stays non-finite ends the run early.
+        tol: Stops when the full gradient is this fraction of a typical row's, with both
+            measured by the curvature. With 0, it runs every epoch that it can.
         key: The PRNG key for the batches. None is key 0, or that of `state`.
         projection: Applied to the start and after each step; see `project`.
         average: Reports and returns the averaged iterate.
@@ -201,8 +134,8 @@ def minimize(
             or a state of `optimizer`.
 
     Returns:
-        A `MinimizeResult`. Its `status` is "converged", "max_epochs", "skipped" (most of
-        the last epoch's steps were), "diverged" or "interrupted"; `message` explains it.
+        A `MinimizeResult`. Unless its `status` is "converged", its `message` says what
+        happened and what to do.
 
     Example:
         >>> X = jnp.stack([jnp.ones(100), jnp.arange(100.0)], axis=1)
@@ -211,35 +144,69 @@ def minimize(
         >>> result.status, result.params.round().tolist()
         ('converged', [30.0, 2.0])
     """
-    _check_problem(loss, params, optimizer)
+    _check_call(loss, optimizer, projection, average, penalty)
     check_settings(max_epochs=max_epochs, tol=tol)
     check_optional(batch_size=batch_size)
-    is_resumed = isinstance(state, loop.MinimizeState)
+    is_resumed = isinstance(state, MinimizeState)
     key = state.sampling_key if is_resumed and key is None else key_data(key)
+    placed, context = automatic_sharding((params, data, args, state, key))
+    params, data, args, state, key = placed
+    fitted, split = split_params(params)
+    is_fitted = [leaf is None for leaf in split.rest]
+    strength = None if penalty is None else strengths(penalty, fitted, is_fitted, params)
+    is_default = optimizer is None and projection is None and not average
 
-    (params, data, state, key), context = _automatic_sharding((params, data, state, key))
-    with context:
-        dataset = prepare(data, batch_size, sum(map(np.size, jax.tree.leaves(params))))
-        if optimizer is None:
-            optimizer = _default_optimizer(dataset.steps_per_epoch, projection is not None)
-        task = loop.Task(loss, optimizer, projection, bool(average))
-        _check_state(task, params, state)
+    def choose_batch_size(num_rows: int, row_entries: float) -> int:
+        if batch_size is not None:
+            return int(batch_size)
+        if is_default and num_rows <= MAX_ROWS_FOR_ONE_BATCH:
+            return num_rows
+        size = sum(map(np.size, jax.tree.leaves(fitted)))
+        return default_batch_size(num_rows, row_entries, size)
+
+    def fit(choose_batch_size: Callable[[int, float], int]) -> MinimizeResult:
+        bound = bind(loss, has_aux, args, fitted, split, data, choose_batch_size)
+        inputs, method = Inputs(bound.data, bound.extras, strength), optimizer
+        if optimizer is None and not is_default:
+            method = _first_order(bound.data.steps_per_epoch, projection is not None)
+        tracers, keys = bound.tracers, [hashable(method)]
+        if projection is not None:
+            found = Fingerprint(projection, fitted)
+            tracers, keys = tracers + found.tracers, [*keys, found.key]
+        is_judged = is_default or _is_traced(tol) or bool(tol > 0)
+        if tracers:  # code that holds another trace's values is of no use to a later call
+            keys = [object()]
+        task = Task(bound.loss, method, projection, tuple(keys), bool(average), is_judged)
+        _check_state(task, fitted, state)
+
+        start = fitted, state
+        if _is_traced((inputs, start, tracers)):
+            inputs, start, _ = runner.refuse_derivatives((inputs, start, tracers))
+        carry = loop.begin(task, inputs, *start, key)
+        if tracers or _is_traced((carry, inputs, tol)):
+            carry, history = runner.run_in_trace(task, inputs, carry, int(max_epochs), tol)
+            best, end, history = runner.refuse_derivatives(
+                (carry.params, carry.state, history)
+            )
+            code = carry.verdict.status
+            return MinimizeResult(split.merge(best), end, history, code, None)
+
         bar = ProgressBar(int(max_epochs), progress)
-        carry = loop.begin(task, params, state, key, is_resumed)
-        carry, records, interrupted = _run(
-            task, dataset, carry, int(max_epochs), float(tol), bar
+        carry, history, interrupted = runner.run_on_host(
+            task, inputs, carry, int(max_epochs), float(tol), bar
         )
-        params = loop.reported_point(carry.iterate, carry.state)
+        status = Status.interrupted if interrupted else Status(int(carry.verdict.status))
+        dtype = max(
+            (x.dtype for x in jax.tree.leaves(carry.params)), key=lambda t: jnp.finfo(t).eps
+        )
+        message = explain(status, carry, history, bound.data.steps_per_epoch, dtype)
+        if status == Status.not_a_mean and optimizer is None:
+            bar.close(None)
+            return fit(lambda num_rows, _: num_rows)
+        bar.close(None if status in (Status.converged, Status.max_epochs) else message)
+        return MinimizeResult(
+            split.merge(carry.params), carry.state, history, status.name, message
+        )
 
-    status: Status = "interrupted"
-    message = "Interrupted. To go on, pass the result's `params` and `state`."
-    if not interrupted:
-        status, message = judge(carry, records, tol, dataset.steps_per_epoch)
-    bar.close(None if status in ("converged", "max_epochs") else message)
-    return MinimizeResult(
-        carry.best if status == "diverged" else params,
-        carry.state,
-        _history(records, dataset, carry.state.opt_state),
-        status,
-        message,
-    )
+    with context():
+        return fit(choose_batch_size)

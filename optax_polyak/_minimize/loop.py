@@ -1,46 +1,26 @@
-"""The compiled part of `minimize`."""
+"""The compiled part of `minimize`: an epoch, a survey of its end, a verdict, a record."""
 
-import dataclasses
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from optax_polyak._base.keys import key_at
+from optax_polyak._auto_svrg.optimizer import auto_svrg
+from optax_polyak._base.branching import anywhere, run_if
+from optax_polyak._base.keys import scramble
 from optax_polyak._base.scalars import counter, positive_or
-from optax_polyak._base.skipping import skip_counters
 from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import (
-    Tree,
-    add_scale,
-    cast_like,
-    norm,
-    scalar_dtype,
-    subtract,
-    widen,
-)
-from optax_polyak._minimize.dataset import Dataset
+from optax_polyak._base.trees import Tree, cast_like, norm
+from optax_polyak._minimize.curvature.survey import Survey, projected, slope_of, survey
+from optax_polyak._minimize.methods import newton_svrg, optax_steps
+from optax_polyak._minimize.problem import Inputs, Point, Problem, Task
+from optax_polyak._minimize.result import MinimizeState, Status
+from optax_polyak._minimize.verdict import health, judge
 from optax_polyak._transforms.averaging import average_iterates
-from optax_polyak._transforms.chunked_gradients import Loss, value_and_grad
-from optax_polyak._transforms.projection import project
-from optax_polyak._variance_reduction.wrapper import SVRGState, refresh_due
-
-MAX_EPOCHS_PER_CALL = 64
-PATIENCE = 3  # epochs that an optimizer gets to recover from a non-finite loss
-_MAX_IDLE_STEPS = 100  # skipped in whole epochs, before the run is given up
-
-
-class MinimizeState(NamedTuple):
-    """What `minimize` resumes from."""
-
-    opt_state: optax.OptState
-    averaging: Any  # with `average=True`: the last iterate and the average's state
-    sampling_key: jax.Array  # raw key data
-    epoch: jax.Array
-    first_grad_norm: jax.Array  # what `tol` is relative to; 0 until known
+from optax_polyak._variance_reduction.wrapper import SVRGState
 
 
 class Record(NamedTuple):
@@ -51,225 +31,229 @@ class Record(NamedTuple):
     grad_norm: Any
     learning_rate: Any
     num_skipped: Any
-    num_refreshes: Any
+    passes: Any  # over all the rows, besides those of the steps
 
 
 class Carry(NamedTuple):
-    iterate: Tree
+    params: Tree  # what the run would return
+    point: Point
     state: MinimizeState
-    step: jax.Array  # within the epoch; negative before the first evaluation
-    full_grad: Tree  # at the reported point
-    best: Tree
-    best_loss: jax.Array
-    skipped_value: jax.Array  # the batch loss of the last skipped step
-    last_num_skipped: jax.Array
-    idle_epochs: jax.Array
-    bad_epochs: jax.Array
-    done: jax.Array
+    plan: newton_svrg.Plan | None  # with the default method
+    health: health.Health | None  # with an optimizer
+    surveyed_norm: jax.Array  # of the gradient, at an optimizer's last survey
+    verdict: judge.Verdict
+    num_records: jax.Array
 
 
-@dataclasses.dataclass(frozen=True)
-class Task:
-    """All that the compiled code depends on, besides shapes."""
+def initial_state(task: Task, params: Tree) -> optax.OptState:
+    """The default method keeps nothing from one epoch to the next but its counts.
 
-    loss: Loss
-    optimizer: optax.GradientTransformation
-    projection: Callable[[Tree], Tree] | None
-    average: bool
-
-    # By identity, since a loss can be an unhashable callable, such as a module; bound
-    # methods are new objects each time, but compare equal.
-    def _identity(self) -> tuple[Any, ...]:
-        def identity(part: Any) -> Any:
-            try:
-                hash(part)
-            except TypeError:
-                return id(part)
-            return part
-
-        return *map(identity, (self.loss, self.optimizer, self.projection)), self.average
-
-    def __hash__(self) -> int:
-        return hash(self._identity())
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Task) and self._identity() == other._identity()
-
-
-def reported_point(iterate: Tree, state: MinimizeState) -> Tree:
-    if state.averaging is None:
-        return iterate
-    return cast_like(state.averaging[1].average, iterate)
-
-
-def _num_skipped(opt_state: optax.OptState) -> jax.Array:
-    return next(iter(skip_counters(opt_state)), counter())
+    It holds them in a state of `auto_svrg`, as stored results expect, and from which
+    `auto_svrg` can go on.
+    """
+    return (task.optimizer or auto_svrg(1.0)).init(params)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def begin(task: Task, params: Tree, state: Any, key: jax.Array, is_resumed: Any) -> Carry:
+def begin(task: Task, inputs: Inputs, params: Tree, state: Any, key: jax.Array) -> Carry:
     """`state` is None, an optimizer's state or a `MinimizeState`."""
     params = cast_like(params, params)
-    dtype = scalar_dtype(params)
-    if task.projection is not None:
-        projected = cast_like(task.projection(params), params)
-        params = optax.tree.where(is_resumed, params, projected)
+    problem = Problem(task, inputs, params)
+    zero = jnp.zeros([], problem.dtype)
     if not isinstance(state, MinimizeState):
-        opt_state = task.optimizer.init(params) if state is None else state
-        state = MinimizeState(opt_state, None, key, counter(), jnp.zeros([], dtype))
+        if task.projection is not None:
+            params = cast_like(task.projection(params), params)
+        opt_state = initial_state(task, params) if state is None else state
+        state = MinimizeState(opt_state, None, key, counter(), zero)
     averaging = None
     if task.average:
         averaging = state.averaging or (params, average_iterates().init(params))
-        params = averaging[0]
+    state = state._replace(averaging=averaging, sampling_key=key)
+    x, is_default = problem.flatten(params), task.optimizer is None
+    skipped = optax_steps.num_skipped(state.opt_state)
     return Carry(
-        iterate=params,
-        state=cast_like(*[state._replace(averaging=averaging, sampling_key=key)] * 2),
-        step=counter() - 1,
-        full_grad=optax.tree.zeros_like(params),
-        best=params,
-        best_loss=jnp.array(jnp.inf, dtype),
-        skipped_value=jnp.zeros([], dtype),
-        last_num_skipped=_num_skipped(state.opt_state),
-        idle_epochs=counter(),
-        bad_epochs=counter(),
-        done=jnp.array(False),
+        params=params,
+        point=Point(x, zero, jnp.zeros_like(x)),
+        state=cast_like(state, state),
+        plan=newton_svrg.Plan.blank(problem) if is_default else None,
+        health=None if is_default else health.Health.blank(x, skipped),
+        surveyed_norm=zero + np.inf,
+        verdict=judge.Verdict.blank(problem.dtype),
+        num_records=counter(),
     )
 
 
-def _take_steps(task: Task, data: Dataset, carry: Carry) -> Carry:
-    """Steps until the epoch ends or the optimizer wants a new full gradient.
-
-    The loop's one full gradient then serves both the optimizer and the history.
-    """
-    optimizer = optax.with_extra_args_support(task.optimizer)
-    drawn = data.draw(key_at(carry.state.sampling_key, carry.state.epoch, "batches"))
-
-    def should_step(inner: Any) -> jax.Array:
-        step, _, state, _ = inner
-        stale = refresh_due(state.opt_state) & (step > carry.step) & (not task.average)
-        return (step >= 0) & (step < data.steps_per_epoch) & ~stale
-
-    def take_step(inner: Any) -> Any:
-        step, params, state, skipped_value = inner
-        batch = data.batch(drawn[step])
-        value, grad = value_and_grad(task.loss)(params, batch)
-
-        def full_grad_fn(point: Tree) -> Tree:
-            if point is params and not task.average:
-                return carry.full_grad
-            return data.value_and_grad(task.loss, point)[1]
-
-        extra = {"value": value, "grad": grad, "value_fn": lambda p: task.loss(p, batch)}
-        if find_states(state.opt_state, SVRGState):  # Optax's searches would refuse it
-            extra["full_grad_fn"] = full_grad_fn
-        updates, opt_state = optimizer.update(grad, state.opt_state, params, **extra)
-        if task.projection is not None:
-            updates, _ = project(task.projection).update(updates, (), params)
-        moved = optax.apply_updates(params, updates)
-        averaging = None
-        if task.average:
-            averaging = (
-                moved,
-                average_iterates().update(updates, state.averaging[1], params)[1],
-            )
-        skipped = _num_skipped(opt_state) > _num_skipped(state.opt_state)
-        return (
-            step + 1,
-            moved,
-            cast_like(state._replace(opt_state=opt_state, averaging=averaging), state),
-            jnp.where(skipped, value.astype(skipped_value.dtype), skipped_value),
-        )
-
-    step, iterate, state, skipped_value = jax.lax.while_loop(
-        should_step,
-        take_step,
-        (carry.step, carry.iterate, carry.state, carry.skipped_value),
-    )
-    return carry._replace(
-        step=step, iterate=iterate, state=state, skipped_value=skipped_value
-    )
-
-
-def _stationarity(task: Task, point: Tree, grad: Tree, dtype: Any) -> jax.Array:
-    """The gradient's norm; under a projection, that of the gradient mapping."""
-    grad_norm = norm(grad, dtype)
-    if task.projection is None:
-        return grad_norm
-    length = 0.1 * positive_or(norm(point, dtype), 1) / positive_or(grad_norm, 1)
-    target = task.projection(add_scale(point, -length, grad))
-    return norm(subtract(widen(point), target), dtype) / length
-
-
-def _record(opt_state: optax.OptState, epoch: Any, loss: Any, grad_norm: Any) -> Record:
+def _record(
+    state: MinimizeState, loss: Any, grad_norm: Any, more_passes: Any = 0
+) -> Record:
     # The last match is the innermost: `inject_hyperparams` lists its settings first.
     rates = optax.tree.get_all_with_path(
-        opt_state, "learning_rate", lambda _, x: isinstance(x, jax.Array) and not x.ndim
+        state.opt_state,
+        "learning_rate",
+        lambda _, x: isinstance(x, jax.Array) and not x.ndim,
     )
-    rate = jnp.real(rates[-1][1]) if rates else jnp.nan
-    refreshes = (part.num_refreshes for part in find_states(opt_state, SVRGState))
-    return Record(
-        epoch,
-        loss,
-        grad_norm,
-        jnp.asarray(rate, loss.dtype),
-        _num_skipped(opt_state),
-        sum(refreshes, counter()),
+    rate = jnp.asarray(jnp.real(rates[-1][1]) if rates else jnp.nan, loss.dtype)
+    refreshes = (part.num_refreshes for part in find_states(state.opt_state, SVRGState))
+    skipped = optax_steps.num_skipped(state.opt_state)
+    passes = sum(refreshes, counter()) + more_passes
+    return Record(state.epoch, loss, grad_norm, rate, skipped, passes)
+
+
+def _closed(
+    state: MinimizeState, grad_norm: jax.Array, is_first: jax.Array
+) -> MinimizeState:
+    return state._replace(
+        epoch=jnp.where(is_first, state.epoch, state.epoch + 1),
+        first_grad_norm=positive_or(state.first_grad_norm, positive_or(grad_norm, 0)),
     )
 
 
-def _evaluate(
-    task: Task, data: Dataset, carry: Carry, tol: Any
-) -> tuple[Carry, Record, Any]:
-    """Takes the full gradient and, if an epoch has ended, decides whether to stop."""
-    state, dtype = carry.state, carry.best_loss.dtype
-    point = reported_point(carry.iterate, state)
-    loss, full_grad = data.value_and_grad(task.loss, point)
-    loss, grad_norm = loss.astype(dtype), _stationarity(task, point, full_grad, dtype)
-    is_start, is_end = carry.step < 0, carry.step == data.steps_per_epoch
-    record = _record(
-        state.opt_state, state.epoch + is_end.astype(jnp.int32), loss, grad_norm
+def _survey(
+    problem: Problem, point: Point, state: MinimizeState, epoch: Any, tol: jax.Array
+) -> Survey:
+    key = state.sampling_key
+    word = scramble(scramble(key[0] + epoch.astype(jnp.uint32)) ^ key[1])
+    first_row = jax.lax.rem(word, np.uint32(problem.data.num_rows)).astype(jnp.int32)
+    return survey(
+        problem, point, first_row, functools.partial(judge.allowance, problem, tol)
     )
 
-    finite = jnp.isfinite(loss) & jnp.isfinite(grad_norm)
-    first_grad_norm = positive_or(state.first_grad_norm, positive_or(grad_norm, 0))
-    idle = record.num_skipped - carry.last_num_skipped >= data.steps_per_epoch
-    idle_epochs = jnp.where(idle, carry.idle_epochs + 1, 0)
-    bad_epochs = jnp.where(finite, 0, carry.bad_epochs + 1)
-    converged = finite & (grad_norm <= jnp.asarray(tol, dtype) * first_grad_norm)
-    stuck = idle_epochs >= -(-_MAX_IDLE_STEPS // data.steps_per_epoch)
-    improved = finite & (loss < carry.best_loss)
-    closed = carry._replace(
-        state=state._replace(epoch=record.epoch, first_grad_norm=first_grad_norm),
-        step=counter(),
-        best=optax.tree.where(improved, point, carry.best),
-        best_loss=jnp.where(improved, loss, carry.best_loss),
-        last_num_skipped=record.num_skipped,
-        idle_epochs=idle_epochs,
-        bad_epochs=bad_epochs,
-        done=((tol > 0) & (converged | stuck)) | (bad_epochs >= PATIENCE),
+
+def _default_epoch(
+    problem: Problem,
+    carry: Carry,
+    tol: jax.Array,
+    is_first: jax.Array,
+    is_last: jax.Array,
+    is_due: jax.Array,
+) -> tuple[Carry, Record]:
+    assert carry.plan is not None
+    data, state, counts = problem.data, carry.state, carry.state.opt_state
+
+    def passes_of(plan: newton_svrg.Plan) -> jax.Array:
+        return jnp.ceil(plan.rows / data.num_rows).astype(jnp.int32)
+
+    point, passes, rate = newton_svrg.advance(problem, carry.point, carry.plan, is_first)
+    residual = slope_of(problem, point)[0]
+    grad_norm = norm(residual, problem.dtype)
+    is_due &= carry.num_records >= judge.AUDIT_PERIOD
+
+    def look(old: tuple[newton_svrg.Plan, judge.Verdict]) -> tuple[Any, judge.Verdict]:
+        found = _survey(
+            problem, point, state, state.epoch + (~is_first).astype(jnp.int32), tol
+        )
+        verdict = judge.judge(problem, point, found, old[1], tol, is_due)
+        return newton_svrg.Plan.of(problem, found), verdict
+
+    # No epoch follows the last one, so there the old metric may show that a survey is idle.
+    is_far = carry.plan.metric.squared_norm(residual) > carry.verdict.goal
+    verdict = carry.verdict._replace(distance=jnp.full_like(tol, np.nan))
+    plan, verdict = run_if(~is_last | is_due | ~is_far, look, (carry.plan, verdict))
+    is_finite = jnp.isfinite(point.value) & jnp.isfinite(grad_norm)
+    verdict = verdict._replace(
+        status=jnp.where(is_finite, verdict.status, np.int32(Status.diverged)),
+        is_final=verdict.is_final | ~is_finite,
     )
-    closes = is_start | is_end
-    carry = jax.tree.map(
-        lambda a, b: a if a is b else jnp.where(closes, a, b), closed, carry
+    # As a step size for the plain gradient: that along the stiffest direction, or less.
+    rate = positive_or(rate / carry.plan.stiffness, 0)
+    counted = counts._replace(
+        num_steps=counts.num_steps + data.steps_per_epoch,
+        num_refreshes=counts.num_refreshes + passes + passes_of(carry.plan),
+        inner_state=counts.inner_state._replace(learning_rate=rate),
     )
-    return carry._replace(full_grad=full_grad), record, closes
+    counts = jax.tree.map(
+        lambda a, b: a if a is b else jnp.where(is_first, a, b), counts, counted
+    )
+    state = _closed(state._replace(opt_state=counts), grad_norm, is_first)
+    params = problem.unflatten(point.x)
+    carry = carry._replace(
+        params=params, point=point, state=state, plan=plan, verdict=verdict
+    )
+    return carry, _record(
+        state, point.value, grad_norm, jnp.where(verdict.is_final, passes_of(plan), 0)
+    )
+
+
+def _optimizer_epoch(
+    problem: Problem,
+    carry: Carry,
+    tol: jax.Array,
+    is_first: jax.Array,
+    is_last: jax.Array,
+    is_due: jax.Array,
+) -> tuple[Carry, Record]:
+    assert carry.health is not None
+    point, state, skipped_value = optax_steps.advance(
+        problem, carry.point, carry.state, carry.health.skipped_value, is_first
+    )
+    slope = point.grad if problem.task.projection is None else projected(problem, point)[0]
+    grad_norm = norm(slope, problem.dtype)
+    state = _closed(state, grad_norm, is_first)
+
+    def judged(old: tuple[judge.Verdict, jax.Array]) -> tuple[judge.Verdict, jax.Array]:
+        is_one_chunk = problem.data.chunk_size == problem.data.num_rows
+        seen = problem.in_one_batch() if is_one_chunk else problem
+        found = _survey(seen, point, state, state.epoch, tol)
+        return judge.judge(seen, point, found, old[0], tol, is_due), grad_norm
+
+    status = counter() + Status.max_epochs.value
+    verdict, surveyed_norm = carry.verdict._replace(status=status), carry.surveyed_norm
+    if problem.task.is_judged:  # a survey can cost several epochs, so it waits for news
+        is_news = jnp.isfinite(point.value + grad_norm) & (
+            is_due | (grad_norm <= surveyed_norm / 2)
+        )
+        verdict, surveyed_norm = run_if(is_news, judged, (verdict, surveyed_norm))
+    record = _record(state, point.value, grad_norm)
+    checked, status, is_final = health.check(
+        carry.health._replace(skipped_value=skipped_value),
+        point,
+        grad_norm / positive_or(state.first_grad_norm, 1),
+        record.num_skipped,
+        problem.data.steps_per_epoch,
+        verdict.status,
+        tol,
+        is_first,
+    )
+    verdict = verdict._replace(status=status, is_final=verdict.is_final | is_final)
+    params = problem.unflatten(
+        jnp.where(status == Status.diverged.value, checked.best, point.x)
+    )
+    return Carry(
+        params, point, state, None, checked, surveyed_norm, verdict, carry.num_records
+    ), record
 
 
 def run_epochs(
-    task: Task, data: Dataset, carry: Carry, num_records: Any, tol: Any
-) -> tuple[Carry, Record, jax.Array]:
-    """Runs until it has that many records or is done; returns them and their number."""
+    task: Task, length: int, inputs: Inputs, carry: Carry, limits: Any, tol: Any
+) -> tuple[Carry, Record]:
+    """Returns `length` records, padded after the end.
 
-    def segment(loop: Any) -> Any:
-        carry, records, count = loop
-        carry, record, closes = _evaluate(task, data, _take_steps(task, data, carry), tol)
-        records = jax.tree.map(lambda column, x: column.at[count].set(x), records, record)
-        return carry, records, count + closes.astype(jnp.int32)
+    `limits` holds the records to make in this call, and the run's `max_epochs`.
+    """
+    problem = Problem(task, inputs, carry.params)
+    take_epoch = _default_epoch if task.optimizer is None else _optimizer_epoch
+    tol, start = jnp.asarray(tol, problem.dtype), carry.num_records
 
-    blank = _record(carry.state.opt_state, counter(), carry.best_loss, carry.best_loss)
-    records = jax.tree.map(lambda x: jnp.zeros(MAX_EPOCHS_PER_CALL, x.dtype), blank)
-    return jax.lax.while_loop(
-        lambda loop: (loop[2] < num_records) & ~loop[0].done,
-        segment,
-        (carry, records, counter()),
+    # The index is apart from the carry so that, under `vmap`, all members share it.
+    def goes_on(loop: tuple[jax.Array, Carry, Record]) -> jax.Array:
+        return (loop[0] < limits[0]) & anywhere(~loop[1].verdict.is_final)
+
+    def iterate(loop: tuple[jax.Array, Carry, Record]) -> tuple[jax.Array, Carry, Record]:
+        index, old, records = loop
+        epochs = start + index
+        is_last = epochs == limits[1]
+        is_due = is_last | (epochs % judge.AUDIT_PERIOD == 0) & (epochs > 0)
+        new, record = take_epoch(problem, old, tol, epochs == 0, is_last, is_due)
+        more = jax.tree.map(lambda column, x: column.at[index].set(x), records, record)
+        new, more = jax.tree.map(
+            lambda a, b: a if a is b else jnp.where(old.verdict.is_final, a, b),
+            (old, records),
+            (new._replace(num_records=epochs + 1), more),
+        )
+        return index + 1, new, more
+
+    blank = _record(carry.state, carry.point.value, carry.point.value)
+    records = jax.tree.map(
+        lambda x: jnp.full(length, -1 if x.dtype == jnp.int32 else np.nan, x.dtype), blank
     )
+    return jax.lax.while_loop(goes_on, iterate, (counter(), carry, records))[1:]

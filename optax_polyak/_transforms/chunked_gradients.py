@@ -1,16 +1,16 @@
 """The loss and gradient of many rows, a chunk at a time."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
 from optax_polyak._base.arguments import real_scalar
 from optax_polyak._base.settings import check_settings
-from optax_polyak._base.trees import Tree, add_scale, cast_like, widen
+from optax_polyak._base.trees import Tree, add_scale, cast_like, scale, widen
 
 Loss = Callable[[Tree, Tree], Any]
 ValueAndGrad = Callable[[Tree, Tree], tuple[jax.Array, Tree]]
@@ -53,23 +53,26 @@ def value_and_grad(loss: Loss) -> ValueAndGrad:
 
 
 def mean_over_chunks(
-    loss: Loss, params: Tree, take: Callable[[Any, int], Tree], length: int, size: int
-) -> tuple[jax.Array, Tree]:
-    """Averages over take(start, size) for consecutive chunks, weighted by their rows."""
-    evaluate = value_and_grad(loss)
+    evaluate: Callable[[Tree], Tree],
+    take: Callable[[Any, int], Tree],
+    length: int,
+    size: int,
+) -> Tree:
+    """Averages over take(start, size) for consecutive chunks, in float32 or wider."""
     if length <= size:
-        return evaluate(params, take(0, length))
+        return evaluate(take(0, length))
     num_whole, remainder = divmod(length, size)
 
     def add(total: Any, start: Any, rows: int) -> Any:
-        return add_scale(total, rows / length, evaluate(params, take(start, rows)))
+        return add_scale(total, rows / length, evaluate(take(start, rows)))
 
-    value = jax.eval_shape(lambda: evaluate(params, take(0, size))[0])
-    total = widen((jnp.zeros([], value.dtype), optax.tree.zeros_like(params)))
-    total = jax.lax.fori_loop(0, num_whole, lambda i, t: add(t, i * size, size), total)
     if remainder:
-        total = add(total, length - remainder, remainder)
-    return total[0], cast_like(total[1], params)
+        total = scale(remainder / length, evaluate(take(length - remainder, remainder)))
+    else:
+        total = widen(
+            optax.tree.zeros_like(jax.eval_shape(lambda: evaluate(take(0, size))))
+        )
+    return jax.lax.fori_loop(0, num_whole, lambda i, t: add(t, i * size, size), total)
 
 
 def chunked_value_and_grad(loss: Loss, chunk_size: int) -> ValueAndGrad:
@@ -96,6 +99,8 @@ def chunked_value_and_grad(loss: Loss, chunk_size: int) -> ValueAndGrad:
                 lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), data
             )
 
-        return mean_over_chunks(loss, params, take, count_rows(data), int(chunk_size))
+        on_chunk = functools.partial(value_and_grad(loss), params)
+        value, grad = mean_over_chunks(on_chunk, take, count_rows(data), int(chunk_size))
+        return value, cast_like(grad, params)
 
     return evaluate

@@ -50,8 +50,8 @@ def stepper(name):
     return advance, (jnp.zeros(5), opt.init(jnp.zeros(5)))
 
 
-def fit(name, params, state=None):
-    options = {"batch_size": 2, "max_epochs": 2, "tol": 0, **FITS[name]}
+def fit(name, params, state=None, **options):
+    options = {"batch_size": 2, "max_epochs": 2, "tol": 0, **FITS[name], **options}
     return polyak.minimize(PROBLEM.jax_loss, params, PROBLEM.data, state=state, **options)
 
 
@@ -64,9 +64,9 @@ def begun(name):
     return advance(start, BATCHES[:12])
 
 
-def resumed(name, saved, steps=4):
+def resumed(name, saved, steps=4, **options):
     if name in FITS:
-        return fit(name, *saved[:2]).params
+        return fit(name, *saved[:2], **options).params
     return stepper(name)[0](saved, BATCHES[12 : 12 + steps])[0]
 
 

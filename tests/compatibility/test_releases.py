@@ -12,11 +12,14 @@ import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
+import optax_polyak as polyak
 from tests.compatibility import runs
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 RELEASES = sorted(path.parent for path in FIXTURES.glob("*/surface.json"))
 STORED = [(r, path.stem) for r in RELEASES for path in sorted(r.glob("*.pickle"))]
+# Format 1's default for `minimize`. Today's takes other steps, from the same state.
+FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0]) // 2))
 
 
 @functools.cache
@@ -24,6 +27,12 @@ def from_orbax(release):
     template = {name: runs.arrays(runs.begun(name)) for r, name in STORED if r == release}
     with ocp.StandardCheckpointer() as checkpointer:
         return checkpointer.restore(release / "orbax", template)
+
+
+def as_released(name, saved, **options):
+    if name == "minimize":
+        options["optimizer"] = FIRST_DEFAULT
+    return runs.resumed(name, saved, **options)
 
 
 def from_flax(template, path):
@@ -43,7 +52,17 @@ def test_a_stored_run_opens_whole_and_resumes(release, name):
     flax = from_flax(template, release / f"{name}.msgpack")
     for saved in (pickled, flax, from_orbax(release)[name]):
         chex.assert_trees_all_equal(runs.arrays(saved), runs.arrays(pickled))
-        np.testing.assert_allclose(runs.resumed(name, saved), expected, 1e-3, 1e-5)
+        np.testing.assert_allclose(as_released(name, saved), expected, 1e-3, 1e-5)
+
+
+def test_the_default_goes_on_from_a_stored_result_and_gets_further():
+    release = FIXTURES / "0e28f95"
+    saved = pickle.loads((release / "minimize.pickle").read_bytes())
+    then = json.loads((release / "resumed.json").read_text())["minimize"]
+    result = runs.fit("minimize", saved.params, saved.state)
+    assert result.history.epoch.tolist() == [2, 3, 4]
+    assert result.history.gradient_evaluations[0] == saved.history.gradient_evaluations[-1]
+    assert runs.PROBLEM.gap(result.params) < runs.PROBLEM.gap(np.array(then))
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.msgpack")), ids=lambda p: p.stem)
@@ -52,7 +71,7 @@ def test_a_state_stored_with_its_next_iterate_takes_that_step(path):
     template = {"saved": saved, "next": saved[0]}
     stored = from_flax(template, path)
     chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
-    moved = runs.resumed(path.stem, stored["saved"], steps=1)
+    moved = as_released(path.stem, stored["saved"], steps=1)
     np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
 
 

@@ -9,10 +9,17 @@ from sklearn.linear_model import LogisticRegression
 
 import optax_polyak as polyak
 from optax_polyak._experiments.problems import logistic_loss
-from optax_polyak._minimize import dataset
+from optax_polyak._minimize.inputs import dataset
 from tests.problems import Logistic
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+
+def prepare(data, batch_size, num_params):
+    def place(leaf):
+        return leaf.tocsr() if sparse.issparse(leaf) else jnp.asarray(leaf)
+
+    return dataset.prepare(jax.tree.map(place, data), lambda *_: batch_size, num_params)
 
 
 def ragged(rows=23, columns=50):
@@ -27,7 +34,7 @@ def ragged(rows=23, columns=50):
 @pytest.mark.parametrize("size", [1, 5, 23])
 def test_every_sparse_batch_is_right_and_all_rows_are_equally_likely(kind, size):
     dense, weights = ragged(), np.random.default_rng(1).normal(size=(50, 3))
-    data = dataset.prepare({"x": kind(dense), "row": np.arange(23)}, size, 50)
+    data = prepare({"x": kind(dense), "row": np.arange(23)}, size, 50)
 
     def look(start):
         batch = data.batch(start)
@@ -43,7 +50,7 @@ def test_every_sparse_batch_is_right_and_all_rows_are_equally_likely(kind, size)
 
 def test_one_long_row_does_not_pad_the_others():
     matrix = sparse.vstack([sparse.eye(2000), np.ones((1, 2000))])
-    packed = dataset.prepare(matrix, 16, 2000).leaves
+    packed = prepare(matrix, 16, 2000).leaves
     assert packed.values.size <= 4 * matrix.nnz  # padded rows would take 1000 times
 
 
@@ -56,7 +63,7 @@ def test_the_chunked_full_gradient_weights_a_short_chunk(kind, monkeypatch):
         sizes.add(len(batch[1]))
         return problem.jax_loss(x, batch)
 
-    data = dataset.prepare((kind(problem.data[0]), problem.data[1]), 2, 6)
+    data = prepare((kind(problem.data[0]), problem.data[1]), 2, 6)
     for value, grad in (
         data.value_and_grad(loss, x),
         polyak.chunked_value_and_grad(loss, 7)(x, problem.data),

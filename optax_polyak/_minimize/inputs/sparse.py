@@ -6,12 +6,14 @@ a row. A run of consecutive rows is then one slice, as long as the longest such 
 
 import dataclasses
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from optax_polyak._minimize.inputs.arrays import to_device
 
 _WIDTHS = (16, 8, 4, 2, 1)  # wider is faster
 _MAX_PADDING = 1.5  # stored entries for each non-zero
@@ -21,6 +23,14 @@ def is_sparse(leaf: Any) -> bool:
     """Without importing SciPy: whoever has a sparse matrix has imported it."""
     scipy_sparse = sys.modules.get("scipy.sparse")
     return scipy_sparse is not None and scipy_sparse.issparse(leaf)
+
+
+def to_csr(matrix: Any, convert: Callable[[np.ndarray], np.ndarray]) -> Any:
+    """The matrix by rows, with its values passed through `convert`."""
+    if matrix.ndim != 2:
+        raise ValueError("A sparse leaf of `data` must be a matrix: reshape it to 2-D.")
+    matrix = matrix.tocsr()
+    return matrix.astype(convert(matrix.data).dtype, copy=False)
 
 
 @jax.tree_util.register_dataclass
@@ -69,6 +79,19 @@ class PackedMatrix:
     # For each number of rows that can be taken, the segments that they need at most.
     budgets: tuple[tuple[int, int], ...] = dataclasses.field(metadata={"static": True})
 
+    def whole(self, num_rows: int) -> SparseBatch:
+        return SparseBatch(
+            self.values, self.columns, self.rows, (num_rows, self.num_columns)
+        )
+
+    def example(self, size: int) -> SparseBatch:
+        """The shapes of `take`."""
+        values, columns, rows = (
+            jax.ShapeDtypeStruct((dict(self.budgets)[size], *x.shape[1:]), x.dtype)
+            for x in (self.values, self.columns, self.rows)
+        )
+        return SparseBatch(values, columns, rows, (size, self.num_columns))  # type: ignore[arg-type]
+
     def take(self, start: Any, size: int) -> SparseBatch:
         values, columns, rows = (
             jax.lax.dynamic_slice_in_dim(
@@ -82,9 +105,7 @@ class PackedMatrix:
 
 def pack(matrix: Any, order: np.ndarray, sizes: Iterable[int]) -> PackedMatrix:
     """Stores matrix[order], to be taken in runs of any of these sizes."""
-    if matrix.ndim != 2:
-        raise ValueError("A sparse leaf of `data` must be a matrix: reshape it to 2-D.")
-    matrix = matrix.tocsr()[order]
+    matrix = matrix[order]
     lengths = np.diff(matrix.indptr)
     width = next(
         w for w in _WIDTHS if w * (-(-lengths // w)).sum() <= _MAX_PADDING * matrix.nnz
@@ -93,7 +114,7 @@ def pack(matrix: Any, order: np.ndarray, sizes: Iterable[int]) -> PackedMatrix:
     first = np.concatenate([[0], np.cumsum(counts)])
     budgets = {s: max(int((first[s:] - first[:-s]).max()), 1) for s in sorted(sizes) if s}
     # The last run's slice must not be clamped, so it gets room to overhang.
-    total = first[-1] + max(budgets.values())
+    total = first[-1] + max(budgets.values(), default=0)
 
     dtype = jax.dtypes.canonicalize_dtype(matrix.dtype)
     values, columns = np.zeros(total * width, dtype), np.zeros(total * width, np.int32)
@@ -101,13 +122,11 @@ def pack(matrix: Any, order: np.ndarray, sizes: Iterable[int]) -> PackedMatrix:
     places += np.arange(matrix.nnz, dtype=matrix.indptr.dtype)
     values[places], columns[places] = matrix.data, matrix.indices
     rows = np.repeat(np.arange(len(order) + 1), np.append(counts, total - first[-1]))
-    arrays = (
-        values.reshape(total, width),
-        columns.reshape(total, width),
-        rows.astype(np.int32),
-        first.astype(np.int32),
-    )
-    values, columns, rows, first = jax.device_put(arrays)
     return PackedMatrix(
-        values, columns, rows, first, matrix.shape[1], tuple(budgets.items())
+        to_device(values.reshape(total, width)),
+        to_device(columns.reshape(total, width)),
+        to_device(rows.astype(np.int32)),
+        to_device(first.astype(np.int32)),
+        matrix.shape[1],
+        tuple(budgets.items()),
     )

@@ -1,0 +1,1 @@
+"""Hessian-vector products, turned into a preconditioner and a Newton step."""

@@ -1,0 +1,1 @@
+"""What the user passes, made ready for compiled code."""

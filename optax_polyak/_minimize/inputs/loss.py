@@ -1,0 +1,112 @@
+"""The user's loss, bound to `args`, to a module's other leaves and to today's values."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from optax_polyak._base.arguments import real_scalar
+from optax_polyak._base.trees import Tree
+from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
+from optax_polyak._minimize.inputs.dataset import Dataset, prepare
+from optax_polyak._minimize.inputs.fingerprint import Fingerprint
+from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
+from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
+
+
+@dataclasses.dataclass(frozen=True)
+class BoundLoss:
+    """Two are equal if they compute the same, so either may use the other's code."""
+
+    call: Callable[[Tree, Tree, Tree], Any] = dataclasses.field(compare=False)
+    key: Hashable
+    peak: int  # entries of the largest array that it makes for one batch
+
+
+class Bound(NamedTuple):
+    loss: BoundLoss  # call(fitted parameters, batch, extras)
+    extras: Tree  # the arrays in `args`, and those of a module that are not fitted
+    data: Dataset
+    tracers: list[Any]  # those that the loss reads by itself
+
+
+def _is_number(leaf: Any) -> bool:
+    is_table = is_pandas(leaf, "DataFrame") or is_pandas(leaf, "Series")
+    return is_table or is_array(leaf) or isinstance(leaf, int | float | complex)
+
+
+def _convert(tree: Tree, name: str, converter: Converter, by_name: set[int]) -> Tree:
+    """Leaves as arrays. The frames at the places in `by_name` become dicts of columns."""
+    places = itertools.count()
+
+    def convert(path: Any, leaf: Any) -> Any:
+        where = name + jax.tree_util.keystr(path)
+        if next(places) in by_name:
+            return {label: converter.array(x, where) for label, x in leaf.items()}
+        if is_sparse(leaf):
+            return to_csr(leaf, lambda values: converter.unwrapped(values, where))
+        return converter.array(leaf, where)
+
+    return jax.tree.map_with_path(convert, tree)
+
+
+def _without_aux(result: Any) -> Any:
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError("With has_aux=True, `loss` must return a pair (loss, aux).")
+    return result[0]
+
+
+def bind(
+    loss: Callable[..., Any],
+    has_aux: bool,
+    args: Any,
+    fitted: Tree,
+    split: Split,
+    data: Tree,
+    batch_size: Callable[[int, float], int],
+) -> Bound:
+    args = tuple(args) if isinstance(args, tuple | list) else (args,)
+    converter = Converter()
+    numbers, other_args = Split.of(args, [*map(_is_number, jax.tree.leaves(args))])
+    frozen = [x if is_array(x) else None for x in split.rest]
+    extras = jax.tree.leaves(_convert(numbers, "args", converter, set())), frozen
+    settings = [None if is_array(x) else x for x in split.rest]
+
+    def call(params: Tree, batch: Tree, extras: Tree) -> Any:
+        rest = [a if b is None else b for a, b in zip(extras[1], settings, strict=True)]
+        # Copies are made in this trace, so a module may update its own counters.
+        model = switch_dropout_off(Split(split.structure, rest).merge(params))
+        result = loss(model, batch, *other_args.merge(extras[0]))
+        if isinstance(result, tuple) and not has_aux:
+            raise TypeError(
+                "The result of `loss` must be a scalar, not a tuple: for (loss, aux), "
+                "pass has_aux=True."
+            )
+        result = _without_aux(result) if has_aux else result
+        return real_scalar(result, "The result of `loss`")
+
+    def trace(by_name: tuple[int, ...]) -> Bound:
+        num_params = sum(map(np.size, jax.tree.leaves(fitted)))
+        arrays = _convert(data, "data", converter, {*by_name})
+        dataset = prepare(arrays, batch_size, num_params)
+        arguments = fitted, dataset.example(), extras
+        found = Fingerprint(call, *arguments)
+        if converter.floated and "rem" in found.primitives:
+            raise converter.refusal(converter.floated[0], "and the loss uses % or //")
+        if found.has_own_derivative:
+            found = Fingerprint(jax.value_and_grad(call), *arguments)
+        return Bound(BoundLoss(call, found.key, found.peak), extras, dataset, found.tracers)
+
+    # A frame is a matrix, unless the loss can only be traced with columns by name.
+    frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]
+    errors = []
+    for count in range(len(frames) + 1):
+        for by_name in itertools.combinations(frames, count):
+            try:
+                return trace(by_name)
+            except (TypeError, IndexError) as error:
+                errors.append(error)
+    raise errors[0]

@@ -1,0 +1,1 @@
+"""An epoch: of the default method, or of an Optax optimizer."""

@@ -1,0 +1,91 @@
+"""The L1 penalty, and the smooth problem that it leaves within one orthant."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_polyak._base.settings import concrete
+from optax_polyak._base.trees import Tree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class L1:
+    strength: Tree
+
+
+def l1(strength: Any) -> L1:
+    """The penalty Σ strength·|params|, for `minimize`, which makes exact zeros of it.
+
+    Args:
+        strength: A number, or a pytree like the parameters whose leaves broadcast to
+            theirs. 0 leaves one free, as suits an intercept. `jax.vmap` can sweep it.
+
+    Example:
+        >>> loss = lambda w, rows: jnp.mean(jnp.sum((rows - w) ** 2, axis=1)) / 2
+        >>> rows = jnp.array([[1.0, 0.2], [3.0, 0.4]])
+        >>> fit = polyak.minimize(loss, jnp.zeros(2), rows, penalty=polyak.l1(0.5))
+        >>> fit.params.round(4).tolist()
+        [1.5, 0.0]
+    """
+    return L1(strength)
+
+
+def strengths(penalty: Any, params: Tree, is_fitted: list[bool], whole: Tree) -> list[Any]:
+    """The strength for each leaf of `params`, which is the fitted part of `whole`."""
+    if not isinstance(penalty, L1):
+        raise TypeError(
+            "`penalty` must be polyak.l1(strength): add a smooth penalty to the loss."
+        )
+    leaves = jax.tree.leaves(params)
+    if any(map(jnp.iscomplexobj, leaves)):
+        raise TypeError("`l1` needs real parameters: fit real and imaginary parts apart.")
+    try:
+        found = jax.tree.leaves(jax.tree.broadcast(penalty.strength, params))
+    except ValueError:
+        try:
+            found = jax.tree.leaves(jax.tree.broadcast(penalty.strength, whole))
+        except ValueError:
+            raise ValueError(
+                "The strength of `l1` must be a number or a pytree like `params`: make "
+                "it with jax.tree.map, with 0.0 for what is to stay free."
+            ) from None
+        found = [x for x, keep in zip(found, is_fitted, strict=True) if keep]
+    for strength, leaf in zip(found, leaves, strict=True):
+        shape, wanted = np.shape(strength), np.shape(leaf)
+        pairs = zip(shape[::-1], wanted[::-1], strict=False)
+        if len(shape) > len(wanted) or any(a not in (1, b) for a, b in pairs):
+            raise ValueError(
+                f"A strength of shape {shape} does not fit parameters of shape {wanted}: "
+                "to sweep it, use jax.vmap."
+            )
+        values = concrete(strength)
+        if values is not None and not ((values >= 0) & (values < np.inf)).all():
+            raise ValueError(
+                f"The strength of `l1` must be finite and 0 or more, not {strength}."
+            )
+    return [x if isinstance(x, jax.Array) else np.asarray(x, float) for x in found]
+
+
+class Orthant(NamedTuple):
+    """The signs that the parameters keep for an epoch, where the penalty is linear."""
+
+    signs: jax.Array  # 0 for a parameter with no penalty, and for one that stays at zero
+    is_free: jax.Array
+
+    @classmethod
+    def at(cls, x: jax.Array, grad: jax.Array, strength: jax.Array) -> "Orthant":
+        """A zero is set free if its gradient outweighs its penalty."""
+        is_free = (x != 0) | (abs(grad) > strength) | (strength == 0)
+        signs = jnp.sign(jnp.where(x != 0, x, -grad))
+        return cls(jnp.where(is_free & (strength > 0), signs, 0), is_free)
+
+    def slope(self, grad: jax.Array, strength: jax.Array) -> jax.Array:
+        return jnp.where(self.is_free, grad + strength * self.signs, 0)
+
+    def clip(self, x: jax.Array) -> jax.Array:
+        """After a step along `slope` this is the proximal step: what crosses 0 stops."""
+        return jnp.where(x * self.signs < 0, 0, x)

@@ -1,0 +1,77 @@
+"""What `minimize` returns. Stored results fix the fields of these classes."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+import optax
+
+from optax_polyak._base.trees import Tree
+
+
+class Status(enum.IntEnum):
+    """Under a trace a status is its number, so the numbers are public and never change."""
+
+    converged = 0
+    max_epochs = 1
+    skipped = 2
+    diverged = 3
+    interrupted = 4
+    precision = 5
+    ill_conditioned = 6
+    no_minimum = 7
+    saddle = 8
+    stalled = 9
+    not_a_mean = 10
+
+
+class MinimizeState(NamedTuple):
+    """What `minimize` resumes from."""
+
+    opt_state: optax.OptState
+    averaging: Any  # with `average=True`: the last iterate and the average's state
+    sampling_key: jax.Array  # raw key data
+    epoch: jax.Array
+    first_grad_norm: jax.Array  # 0 until known
+
+
+class History(NamedTuple):
+    """Arrays with one entry for the starting point and one for each epoch."""
+
+    epoch: Any
+    loss: Any  # on all the data, with the penalty
+    grad_norm: Any
+    learning_rate: Any  # NaN if the optimizer's state has none
+    num_skipped: Any
+    gradient_evaluations: Any  # rows, with those of full gradients and Hessian products
+
+
+class MinimizeResult(NamedTuple):
+    """What `minimize` returns. Only the status "converged" means success.
+
+    From inside `jit` or `vmap`, `status` is an array of numbers and `message` is None.
+    """
+
+    params: Tree
+    state: MinimizeState
+    history: History
+    status: Any
+    message: str | None
+
+    @property
+    def opt_state(self) -> optax.OptState:
+        """The optimizer's own part of `state`, for a training loop of your own."""
+        return self.state.opt_state
+
+    @property
+    def converged(self) -> Any:
+        """A bool, or from inside `jit` or `vmap` an array of them."""
+        return self.status == ("converged" if isinstance(self.status, str) else 0)
+
+    @property
+    def status_name(self) -> Any:
+        """`status` in words, for each member of a sweep that has returned."""
+        if isinstance(self.status, str):
+            return self.status
+        return np.array([status.name for status in Status])[np.asarray(self.status)]
