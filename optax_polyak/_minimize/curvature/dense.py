@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_polyak._base.branching import run_if
 from optax_polyak._minimize.curvature.model import (
     Metric,
     Model,
@@ -103,6 +104,23 @@ def _decompose(problem: Problem, slope: Slope) -> _Round:
     return jax.lax.while_loop(lambda found: ~found.is_done, refine, start)
 
 
+def _normalized(found: _Round, eps: float) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Directions of length 1, their curvatures, and which of those are only rounding."""
+    directions, units = found.directions, found.scale
+    lengths = _lengths(directions, units)
+    is_flat = abs(found.curvatures) < max(4, len(units) / 2) * (eps * lengths) ** 2
+
+    def purify(mixed: jax.Array) -> jax.Array:
+        """The rounds mix a stretched flat direction into the others."""
+        flat = jnp.where(is_flat[:, None], mixed / lengths[:, None], 0)
+        shares = times(mixed * units[None] ** 2, flat.T)
+        return jnp.where(is_flat[:, None], mixed, mixed - times(shares, flat))
+
+    directions = run_if(is_flat.any(), purify, directions)
+    lengths = _lengths(directions, units)
+    return directions / lengths[:, None], found.curvatures / lengths**2, is_flat
+
+
 def _step_within_orthant(slope: Slope, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Follows Newton's step, and holds each parameter that it brings to zero.
 
@@ -136,11 +154,7 @@ def _step_within_orthant(slope: Slope, factor: jax.Array) -> tuple[jax.Array, ja
 def build(problem: Problem, slope: Slope) -> Model:
     eps, floor = problem.eps, resolution(problem.eps)
     found = _decompose(problem, slope)
-    lengths = _lengths(found.directions, found.scale)
-    directions, curvatures = (
-        found.directions / lengths[:, None],
-        found.curvatures / lengths**2,
-    )
+    directions, curvatures, is_flat = _normalized(found, eps)
     if slope.orthant is not None:
         directions = jnp.where(slope.orthant.is_free[None], directions, 0)
     pull = times(directions, slope.residual)
@@ -148,7 +162,6 @@ def build(problem: Problem, slope: Slope) -> Model:
 
     # Along a redundant direction, such as the sum of all levels of a category against the
     # intercept, gradient and curvature are both rounding. Their ratio must not be a step.
-    is_flat = abs(curvatures) < (2 * eps) ** 2
     is_idle = abs(pull) <= jnp.where(is_flat, _NOISE * noise, noise)
     is_redundant = is_idle & (abs(curvatures) < floor)
     weights = jnp.where(is_redundant, 0, 1 / jnp.where(is_flat, floor, abs(curvatures)))

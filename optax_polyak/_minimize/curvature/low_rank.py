@@ -23,23 +23,36 @@ from optax_polyak._minimize.curvature.model import (
     resolution,
     times,
 )
+from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.problem import Problem
 
 _RANKS = (2, 32)
 _MAX_ENTRIES = 2**25  # of the directions together
 _SAMPLE_SHARE, _MIN_SAMPLE = 1 / 8, 256  # of the rows, and in rows
 _SCALING_ROUNDS = 3  # each takes the root of what is left of the units' mismatch
-# Scales this near the typical one are left alone: they differ by sampling, not by units.
+# If scales are this alike on the whole, they differ by sampling and not by units, and
+# those this near the typical one are left alone.
 _BAND = math.log(3)
 # The share of gᵀPg that conjugate gradients leave, and their most iterations: for a step,
 # and for a verdict, which a weak direction with little gradient must not escape.
 _FOR_A_STEP, _FOR_A_VERDICT = (0.1, 20), (1e-4, 200)
 
 
+def _num_batches(data: Dataset) -> int:
+    rows = max(_SAMPLE_SHARE * data.num_rows, _MIN_SAMPLE)
+    return min(math.ceil(rows / data.batch_size), data.steps_per_epoch)
+
+
 def rank(problem: Problem) -> int:
-    """As many directions as cost a step about what its batch does."""
-    entries = min(problem.data.batch_size * problem.data.row_entries, _MAX_ENTRIES)
-    return int(np.clip(entries // problem.size, *_RANKS))
+    """As many directions as cost a step about what its batch does.
+
+    Of long rows, fewer if the sample is more than its share, as it is when they are few.
+    """
+    data = problem.data
+    count = min(data.batch_size * data.row_entries, _MAX_ENTRIES) // problem.size
+    sampled = _num_batches(data) * data.batch_size * data.row_entries
+    budget = max(_RANKS[1] * _SAMPLE_SHARE * data.num_rows * data.row_entries, _MAX_ENTRIES)
+    return int(np.clip(min(count, budget // sampled), *_RANKS))
 
 
 class _Sketch(NamedTuple):
@@ -52,8 +65,7 @@ class _Sketch(NamedTuple):
 
 def _sketch(problem: Problem, slope: Slope, is_free: jax.Array) -> _Sketch:
     data, shape, dtype = problem.data, (rank(problem), problem.size), problem.dtype
-    rows = max(_SAMPLE_SHARE * data.num_rows, _MIN_SAMPLE)
-    sample = min(math.ceil(rows / data.batch_size), data.steps_per_epoch)
+    sample = _num_batches(data)
     places = jax.lax.iota(jnp.uint32, math.prod(shape)).reshape(shape)
 
     def take_round(index: jax.Array, old: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
@@ -71,8 +83,9 @@ def _sketch(problem: Problem, slope: Slope, is_free: jax.Array) -> _Sketch:
         logs = jnp.log(jnp.where(is_seen, sizes, 1)) / 2 + jnp.log(scale)
         typical = (logs * is_seen.astype(dtype)).sum() / is_seen.astype(dtype).sum()
         offsets = jnp.where(is_seen, logs - typical, 0)
+        is_alike = (offsets**2).sum() < _BAND**2 * is_seen.astype(dtype).sum()
         is_final = index == _SCALING_ROUNDS - 1
-        offsets -= jnp.where(is_final, jnp.clip(offsets, -_BAND, _BAND), 0)
+        offsets -= jnp.where(is_final & is_alike, jnp.clip(offsets, -_BAND, _BAND), 0)
         change = jnp.where(is_last | ~is_seen.any(), 1, jnp.exp(typical + offsets) / scale)
         return scale * change, probes, images / change[None], ~is_seen.any()
 

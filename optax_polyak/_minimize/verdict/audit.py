@@ -46,12 +46,13 @@ def audit(
             jnp.where(model.dead, -x, 0),
             jnp.sqrt(depth) * model.downhill,
             _AHEAD * model.step,
+            x,
         ]
     )
     # With a constraint or a penalty, the loss alone may well fall outside or beyond.
     is_plain = ~survey.slope.is_constrained
     is_wanted = (moves != 0).any(axis=1) & is_plain
-    is_wanted &= jnp.stack([may_claim, may_claim, True, True, ~may_claim])
+    is_wanted &= jnp.stack([may_claim, may_claim, True, True, ~may_claim, True])
     is_wanted = is_wanted.at[0].set(data.steps_per_epoch > 1)
     chunk_size = data.other_chunk_size(problem.max_rows)
 
@@ -73,13 +74,18 @@ def audit(
     differs |= ~(abs(found.value[0] - point.value) <= eps**0.3 * rounding + error)
     ahead = (survey.slope.residual * moves[4]).sum() + bends[4]
     is_lower = found.value[4] <= found.value[0] + 8 * eps * abs(point.value)
+    # Separable classes are better off twice as far out, where the loss is just as flat.
+    # That shows even when the gradient at x has been rounded away.
+    gain = found.value[0] - found.value[5] - 8 * eps * abs(point.value)
+    recedes = is_wanted[5] & (gain > jnp.where(may_claim, model.decrement + error / 100, 0))
+    recedes &= model.metric.squared_norm(found.grad[5]) <= model.spread + depth
+    falls = is_wanted[4] & (((ahead <= 0) & is_lower) | (found.value[4] == -np.inf))
+    is_free = problem.strength is None and problem.task.projection is None
+    is_plateau = (model.dead & (changes[2] != 0) & (point.grad == 0)).any()
     return Audit(
-        is_no_mean=is_wanted[0] & differs,
+        is_no_mean=is_wanted[0] & differs & ~recedes,
         is_bent=~(bends[1] <= _BENT * depth),
-        is_tail=~(bends[1] <= _TAIL * depth)
-        | (model.dead & (changes[2] != 0) & (point.grad == 0)).any(),
-        keeps_falling=is_wanted[4]
-        & (((ahead <= 0) & is_lower) | (found.value[4] == -np.inf))
-        & (problem.strength is None and problem.task.projection is None),
+        is_tail=~(bends[1] <= _TAIL * depth) | is_plateau | (recedes & is_free),
+        keeps_falling=falls & is_free,
         is_saddle=bends[3] < -depth / 2,
     )

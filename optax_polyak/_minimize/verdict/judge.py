@@ -134,7 +134,7 @@ def judge(
     status = first_that_holds(
         [
             (found.is_no_mean, Status.not_a_mean),
-            (stops & found.is_saddle, Status.saddle),
+            (stops & found.is_saddle & ~found.keeps_falling, Status.saddle),
             (stops & found.is_tail, Status.no_minimum),
             (passes, Status.converged),
             (found.keeps_falling & (tol > 0), Status.no_minimum),
