@@ -13,7 +13,6 @@ from jax.numpy import arctan, cos, exp, pi, sin
 from scipy import optimize
 
 import optax_polyak as polyak
-from benchmarks.options import parse_folders
 from optax_polyak._experiments.curves import table
 
 Model = Callable[[Any, Any], Any]
@@ -128,7 +127,7 @@ def verdicts(reference: Reference, bits: int) -> Iterator[tuple[str, bool]]:
         yield result.status, result.converged and reference.is_minimum(result.params)
 
 
-def main(data: Path) -> str:
+def report(data: Path) -> str:
     rows = []
     for kind in ("linear", "nonlinear"):
         references = [*map(read, sorted((data / "nist" / kind).glob("*.dat")))]
@@ -158,7 +157,3 @@ def main(data: Path) -> str:
     return table(
         ["Sets", "Solver", "runs", "solved", "false success", "other endings"], rows
     )
-
-
-if __name__ == "__main__":
-    print(main(parse_folders(__doc__)[0]))

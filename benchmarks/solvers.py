@@ -16,17 +16,17 @@ from scipy import stats
 from sklearn.linear_model import LogisticRegression
 
 import optax_polyak as polyak
+from benchmarks.tables import HALVES, Table
 from benchmarks.timing import compile_timed, race, seconds
 from optax_polyak._experiments import newton
 from optax_polyak._experiments.curves import table
 from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.problems import logistic_loss
-from optax_polyak._minimize import compiler, dataset, loop
 
 TARGET = 1e-5
 PATIENCE = 3.0  # seconds
 DENSE = ("ijcnn1", "w8a", "a9a", "phishing", "mushrooms")
-SOLVERS = ("sag", "saga", "lbfgs", "liblinear")
+SOLVERS = ("sag", "saga", "lbfgs", "liblinear", "newton-cholesky")
 _FIRST_CALL = """
 import time, jax, numpy as np, optax_polyak as polyak
 X = np.random.default_rng(0).normal(size=(1000, 20)).astype("f")
@@ -88,10 +88,11 @@ def time_to_target(path: Path, dense: bool) -> tuple[dict[str, float], int | Non
         return bool(value - f_star <= TARGET * (math.log(2) - f_star))
 
     first_call = seconds(functools.partial(limited, "minimize", 1))
-    counts = {s: _fewest(functools.partial(is_enough, s)) for s in ("minimize", *SOLVERS)}
+    solvers = ("minimize", *SOLVERS[: None if dense else -1])  # its Hessian would not fit
+    counts = {s: _fewest(functools.partial(is_enough, s)) for s in solvers}
     rivals = {s: functools.partial(limited, s, n) for s, n in counts.items() if n}
     times = race({**rivals, "to tol": functools.partial(fit, "minimize")}, 5)
-    return dict.fromkeys(counts, math.inf) | times, counts["minimize"], first_call
+    return dict.fromkeys(SOLVERS, math.inf) | times, counts["minimize"], first_call
 
 
 def against_scikit_learn(folder: Path) -> str:
@@ -102,7 +103,8 @@ def against_scikit_learn(folder: Path) -> str:
             raise RuntimeError(f"minimize did not reach the target on {name}.")
         # A peer that ran out of patience counts as that fast, which understates our lead.
         peers = [
-            min(PATIENCE, *(times[s] for s in group)) for group in (SOLVERS[:2], SOLVERS)
+            min(PATIENCE, *(times[s] for s in group))
+            for group in (SOLVERS[:2], SOLVERS[:4], SOLVERS[4:])
         ]
         ratios.append(np.array(peers) / times["minimize"])
         cells = [
@@ -112,8 +114,9 @@ def against_scikit_learn(folder: Path) -> str:
         own = f"{1e3 * times['to tol']:.0f}", f"{first_call:.1f}"
         rows.append([name, epochs, *cells, *(f"{r:.2f}" for r in ratios[-1]), *own])
     means = [f"**{mean:.2f}**" for mean in stats.gmean(ratios[:-1])]
-    rows.insert(-1, ["geometric mean", *[""] * 6, *means, "", ""])
-    header = ["Set", "epochs", "minimize, ms", *SOLVERS, "vs SAG(A)", "vs best"]
+    rows.insert(-1, ["geometric mean", *[""] * 7, *means, "", ""])
+    header = ["Set", "epochs", "minimize, ms", *SOLVERS, "vs SAG(A)", "vs best of four"]
+    header.append("vs Newton")
     return table([*header, "to its own `tol`, ms", "first call, s"], rows)
 
 
@@ -125,17 +128,23 @@ def first_call() -> str:
     return f"First call on 1000 × 20, in a new process: {np.median(times):.2f} s.\n"
 
 
-def _footprint(loss: Any, start: np.ndarray, data: Any) -> list[str]:
-    """The loop's peak memory, and the scratch space of its full gradient, in MB."""
-    prepared = dataset.prepare(data, None, len(start))
-    optimizer = polyak.auto_svrg(polyak.periodic_refresh(prepared.steps_per_epoch))
-    task = loop.Task(loss, optimizer, None, False)
-    carry = loop.begin(task, start, None, np.zeros(2, np.uint32), False)
-    jitted = compiler.compiled_loop(prepared.is_small, prepared.has_light_steps)
-    whole = compile_timed(jitted, task, prepared, carry, 1, 0.0)
-    full = jax.jit(lambda data, x: data.value_and_grad(loss, x))
-    scratch = compile_timed(full, prepared, start).fn.memory_analysis().temp_size_in_bytes
-    return [f"{whole.megabytes:.1f}", f"{scratch / 1e6:.1f}"]
+def raw_tables(data: Path) -> str:
+    """To each solver's own stop. scikit-learn's `tol` is the loosest that reaches 1e-6."""
+    rows = []
+    for name in (name for half in HALVES.values() for name in half):
+        raw = Table(data, name)
+        peers = (functools.partial(raw.by_scikit_learn, 10.0**-k) for k in range(2, 12))
+        peer = next(fit for fit in peers if raw.gap(fit()) <= 1e-6)
+        ours = functools.partial(polyak.minimize, raw.loss, raw.start, raw.data)
+        times = race({"ours": lambda ours=ours: ours().params, "peer": peer}, 5)
+        cells = (f"{1e3 * time:.0f}" for time in times.values())
+        rows.append([name, *cells, f"{times['peer'] / times['ours']:.2f}"])
+    return table(["Table", "minimize, ms", "newton-cholesky or Ridge", "ratio"], rows)
+
+
+def _megabytes(loss: Any, start: np.ndarray, data: Any) -> float:
+    whole = jax.jit(lambda start, data: polyak.minimize(loss, start, data).params)
+    return compile_timed(whole, start, data).megabytes
 
 
 def scaling() -> str:
@@ -147,7 +156,5 @@ def scaling() -> str:
         run = functools.partial(polyak.minimize, *problem, tol=0, progress=False)
         times = race({str(k): functools.partial(run, max_epochs=k) for k in (1, 6)}, 5)
         epoch = (times["6"] - times["1"]) / 5
-        rows.append([f"{n:,} × {d:,}", f"{1e3 * epoch:.1f}", *_footprint(*problem)])
-    return table(
-        ["Rows × parameters", "epoch, ms", "peak, MB", "full gradient's scratch, MB"], rows
-    )
+        rows.append([f"{n:,} × {d:,}", f"{1e3 * epoch:.1f}", f"{_megabytes(*problem):.0f}"])
+    return table(["Rows × parameters", "epoch, ms", "peak, MB"], rows)

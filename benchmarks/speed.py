@@ -14,5 +14,6 @@ if __name__ == "__main__":
     print(steps.networks(), flush=True)
     print(steps.searches(data), flush=True)
     print(solvers.against_scikit_learn(data), flush=True)
+    print(solvers.raw_tables(data), flush=True)
     print(solvers.first_call(), flush=True)
     print(solvers.scaling())

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from scipy import special
+from sklearn import linear_model
 
 
 class Family(NamedTuple):
@@ -102,6 +103,18 @@ class Table:
             step = np.linalg.solve(hessian, self.features.T @ slopes + ridge * w)
             w = min((w - step / 2**k for k in range(4)), key=self.value)
         return first, self.value(w)
+
+    def by_scikit_learn(self, tol: float) -> np.ndarray:
+        """With its fastest solver for raw columns, in float64."""
+        newton = {"solver": "newton-cholesky", "tol": tol}
+        alpha = 1 / len(self.targets)
+        model = {
+            "squared": linear_model.Ridge(solver="cholesky"),
+            "logistic": linear_model.LogisticRegression(**newton),
+            "Poisson": linear_model.PoissonRegressor(alpha=alpha, **newton),
+            "gamma": linear_model.GammaRegressor(alpha=alpha, **newton),
+        }[self.family].fit(self.features[:, :-1], self.targets)
+        return np.append(model.coef_, model.intercept_)
 
     def gap(self, w: Any) -> float:
         first, least = self.levels

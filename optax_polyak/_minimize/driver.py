@@ -17,7 +17,7 @@ from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree, same_shapes
 from optax_polyak._minimize import loop, runner
 from optax_polyak._minimize.inputs.dataset import default_batch_size
-from optax_polyak._minimize.inputs.fingerprint import Fingerprint, hashable
+from optax_polyak._minimize.inputs.fingerprint import Fingerprint, detached, hashable
 from optax_polyak._minimize.inputs.loss import bind
 from optax_polyak._minimize.inputs.modules import split_params
 from optax_polyak._minimize.inputs.sharding import automatic_sharding
@@ -176,7 +176,8 @@ def minimize(
         is_judged = is_default or _is_traced(tol) or bool(tol > 0)
         if tracers:  # code that holds another trace's values is of no use to a later call
             keys = [object()]
-        task = Task(bound.loss, method, projection, tuple(keys), bool(average), is_judged)
+        project = None if projection is None else detached(projection)
+        task = Task(bound.loss, method, project, tuple(keys), bool(average), is_judged)
         _check_state(task, fitted, state)
 
         start = fitted, state

@@ -175,16 +175,21 @@ def build(problem: Problem, slope: Slope) -> Model:
     is_exact = found.num_batches == problem.data.steps_per_epoch
     lowest = jnp.where(curvatures < -floor, curvatures, 0)
     downhill = jnp.where(jnp.arange(problem.size) == lowest.argmin(), abs(lowest), 0)
+    downhill = times(jnp.where(downhill > 0, downhill**-0.5, 0), directions)
+    decrement = (weights * pull * pull).sum()
+    if slope.orthant is None:  # or a step could land on the saddle
+        is_up = times(downhill, slope.residual) > 0
+        step += jnp.where(is_up, -downhill, downhill) * jnp.sqrt(decrement) / 8
     return Model(
         metric=metric,
         step=step,
         scale=found.scale,
-        decrement=(weights * pull * pull).sum(),
+        decrement=decrement,
         spread=spread,
         is_solved=~is_unbounded & ~(is_exact & (lowest.min() < 0) & ~slope.is_constrained),
         least=jnp.where(is_flat & is_idle, 1, abs(curvatures)).min(),
         dead=found.dead,
         uphill=times(jnp.where(pull < 0, -1, 1) * jnp.sqrt(shares), directions),
-        downhill=times(jnp.where(downhill > 0, downhill**-0.5, 0), directions),
+        downhill=downhill,
         rows=found.cost.astype(problem.dtype) * (problem.data.batch_size * problem.size),
     )

@@ -35,7 +35,7 @@ _SCALING_ROUNDS = 3  # each takes the root of what is left of the units' mismatc
 _BAND = math.log(3)
 # The share of gᵀPg that conjugate gradients leave, and their most iterations: for a step,
 # and for a verdict, which a weak direction with little gradient must not escape.
-_FOR_A_STEP, _FOR_A_VERDICT = (0.1, 20), (1e-4, 200)
+_FOR_A_STEP, _FOR_A_VERDICT = (0.1, 100), (1e-4, 200)
 
 
 def _num_batches(data: Dataset) -> int:

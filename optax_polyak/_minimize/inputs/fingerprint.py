@@ -36,6 +36,34 @@ def hashable(value: Any) -> Hashable:
     return value
 
 
+def detached(fn: Callable[..., Any]) -> Callable[..., Any]:
+    """`fn` with its own copies of the NumPy arrays that it reads.
+
+    For as long as any trace holds JAX's conversion of such an array, all later traces get
+    that conversion, even if the array has since been changed in place.
+    """
+
+    def copy(value: Any) -> Any:
+        return np.array(value) if isinstance(value, np.ndarray) else value
+
+    def copy_literal(atom: Any) -> Any:
+        is_literal = isinstance(atom, core.Literal) and not jax.typeof(atom.val).weak_type
+        return core.Literal(copy(atom.val), atom.aval) if is_literal else atom
+
+    def call(*arguments: Any) -> Any:
+        traced, shapes = jax.make_jaxpr(functools.partial(fn), return_shape=True)(
+            *arguments
+        )
+        steps = [e.replace(invars=[*map(copy_literal, e.invars)]) for e in traced.eqns]
+        own = core.ClosedJaxpr(
+            traced.jaxpr.replace(eqns=steps), [*map(copy, traced.consts)]
+        )
+        results = core.jaxpr_as_fun(own)(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return call
+
+
 class Fingerprint:
     """One trace of `fn`: its operations and constants in `key`, and facts about them."""
 

@@ -12,7 +12,7 @@ from optax_polyak._base.arguments import real_scalar
 from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
 from optax_polyak._minimize.inputs.dataset import Dataset, prepare
-from optax_polyak._minimize.inputs.fingerprint import Fingerprint
+from optax_polyak._minimize.inputs.fingerprint import Fingerprint, detached
 from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
 from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
 
@@ -98,7 +98,8 @@ def bind(
             raise converter.refusal(converter.floated[0], "and the loss uses % or //")
         if found.has_own_derivative:
             found = Fingerprint(jax.value_and_grad(call), *arguments)
-        return Bound(BoundLoss(call, found.key, found.peak), extras, dataset, found.tracers)
+        bound = BoundLoss(detached(call), found.key, found.peak)
+        return Bound(bound, extras, dataset, found.tracers)
 
     # A frame is a matrix, unless the loss can only be traced with columns by name.
     frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]

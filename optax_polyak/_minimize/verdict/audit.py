@@ -3,7 +3,7 @@
 They divide the rows otherwise than the run does, and so also show if the loss is a mean.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from optax_polyak._minimize.problem import Point, Problem
 # tail of an exponential, whose end is never reached, it is far higher.
 _REACH, _BENT, _TAIL = 16, 10, 1e4
 _AHEAD = 1000  # Newton's steps, beyond which the loss is said to have no minimum in sight
+_SHRUNK = 1 / 64  # of x: near zero, where a loss that ignores the scale may be undefined
 _SUMMATION = 1e3  # times ε: by how much the order of a long sum may change it
 
 
@@ -25,8 +26,41 @@ class Audit(NamedTuple):
     is_no_mean: jax.Array
     is_bent: jax.Array
     is_tail: jax.Array  # of an exponential, or the plateau beyond one
+    recedes: jax.Array  # the minimum, as x grows
     keeps_falling: jax.Array
     is_saddle: jax.Array
+
+
+class _Probes(NamedTuple):
+    """Something for each of the points that an audit visits."""
+
+    here: Any
+    uphill: Any
+    revived: Any
+    downhill: Any
+    ahead: Any
+    doubled: Any
+    shrunk: Any
+
+
+def _compare(
+    problem: Problem, point: Point, survey: Survey, error: jax.Array, value: Any, grad: Any
+) -> tuple[jax.Array, jax.Array]:
+    """Whether a second gradient, and a second value, differ from the point's own."""
+    model, magnitude, eps = survey.model, survey.slope.magnitude, problem.eps
+
+    def size(v: jax.Array) -> jax.Array:
+        return ((v / model.scale) ** 2).sum()
+
+    mismatch = grad - point.grad
+    noise = (_SUMMATION * eps) ** 2 * size(magnitude) + _SUMMATION * survey.floor
+    agrees = (size(mismatch) <= noise) | (
+        model.metric.squared_norm(mismatch) <= error / 100
+    )
+    rounding = abs(point.value) + (magnitude * abs(point.x)).sum()
+    is_batched = problem.data.steps_per_epoch > 1
+    is_equal = abs(value - point.value) <= eps**0.3 * rounding + error
+    return ~agrees & is_batched, ~is_equal & is_batched
 
 
 def audit(
@@ -38,54 +72,52 @@ def audit(
     depth = jnp.where(
         depth > 0, depth, eps * jnp.where(point.value != 0, abs(point.value), 1)
     )
-    moves = jnp.stack(
-        [
-            jnp.zeros_like(x),
-            jnp.sqrt(depth) * model.uphill,
-            # A parameter that has no effect here may have one at zero.
-            jnp.where(model.dead, -x, 0),
-            jnp.sqrt(depth) * model.downhill,
-            _AHEAD * model.step,
-            x,
-        ]
-    )
     # With a constraint or a penalty, the loss alone may well fall outside or beyond.
     is_plain = ~survey.slope.is_constrained
-    is_wanted = (moves != 0).any(axis=1) & is_plain
-    is_wanted &= jnp.stack([may_claim, may_claim, True, True, ~may_claim, True])
-    is_wanted = is_wanted.at[0].set(data.steps_per_epoch > 1)
-    chunk_size = data.other_chunk_size(problem.max_rows)
-
-    def probe(plan: tuple[jax.Array, jax.Array]) -> Point:
-        return run_if(plan[1], lambda _: problem.at(x + plan[0], chunk_size), point)
-
-    found = jax.lax.map(probe, (moves, is_wanted))
-    changes = jnp.where(is_wanted[:, None], found.grad - found.grad[:1], 0)
-    bends = (changes * moves).sum(axis=1)
-
-    def size(v: jax.Array) -> jax.Array:
-        return ((v / model.scale) ** 2).sum()
-
-    mismatch = found.grad[0] - point.grad
-    noise = (_SUMMATION * eps) ** 2 * size(survey.slope.magnitude)
-    differs = ~(size(mismatch) <= noise + _SUMMATION * survey.floor)
-    differs &= ~(model.metric.squared_norm(mismatch) <= error / 100)
-    rounding = abs(point.value) + (survey.slope.magnitude * abs(x)).sum()
-    differs |= ~(abs(found.value[0] - point.value) <= eps**0.3 * rounding + error)
-    ahead = (survey.slope.residual * moves[4]).sum() + bends[4]
-    is_lower = found.value[4] <= found.value[0] + 8 * eps * abs(point.value)
-    # Separable classes are better off twice as far out, where the loss is just as flat.
-    # That shows even when the gradient at x has been rounded away.
-    gain = found.value[0] - found.value[5] - 8 * eps * abs(point.value)
-    recedes = is_wanted[5] & (gain > jnp.where(may_claim, model.decrement + error / 100, 0))
-    recedes &= model.metric.squared_norm(found.grad[5]) <= model.spread + depth
-    falls = is_wanted[4] & (((ahead <= 0) & is_lower) | (found.value[4] == -np.inf))
     is_free = problem.strength is None and problem.task.projection is None
-    is_plateau = (model.dead & (changes[2] != 0) & (point.grad == 0)).any()
+    moves = _Probes(
+        here=jnp.zeros_like(x),
+        uphill=jnp.sqrt(depth) * model.uphill,
+        # A parameter that has no effect here may have one at zero.
+        revived=jnp.where(model.dead, -x, 0),
+        downhill=jnp.sqrt(depth) * model.downhill,
+        ahead=_AHEAD * model.step,
+        doubled=x,
+        shrunk=(_SHRUNK - 1) * x,
+    )
+    wanted = jnp.stack(_Probes(True, may_claim, True, True, ~may_claim, is_free, is_free))
+    wanted &= (jnp.stack(moves) != 0).any(axis=1) & is_plain
+    wanted = wanted.at[0].set(data.steps_per_epoch > 1)
+    chunk_size, slack = data.other_chunk_size(problem.max_rows), 8 * eps * abs(point.value)
+
+    def probe(last: jax.Array, plan: tuple[Any, ...]) -> tuple[jax.Array, Point]:
+        move, is_wanted, follows_up = plan
+        is_wanted &= ~follows_up | (last <= point.value + slack + error)
+        found = run_if(is_wanted, lambda _: problem.at(x + move, chunk_size), point)
+        return found.value, found
+
+    follows_up = np.array(_Probes._fields) == "shrunk"
+    found = jax.lax.scan(probe, point.value, (jnp.stack(moves), wanted, follows_up))[1]
+    value, grad, is_wanted = map(_Probes._make, (found.value, found.grad, wanted))
+    changes = jnp.where(wanted[:, None], found.grad - grad.here[None], 0)
+    bend = _Probes._make((changes * jnp.stack(moves)).sum(axis=1))
+
+    # Separable classes are no worse off twice as far out, though far worse near zero.
+    # That shows even when the gradient at x has been rounded away.
+    recedes = is_wanted.doubled & (value.doubled <= value.here + slack)
+    recedes &= value.shrunk > value.here + slack + error
+    recedes &= model.metric.squared_norm(grad.doubled) <= model.spread + depth
+    is_plateau = (model.dead & (grad.revived != grad.here) & (point.grad == 0)).any()
+    slope_ahead = (survey.slope.residual * moves.ahead).sum() + bend.ahead
+    falls = (slope_ahead <= 0) & (value.ahead <= value.here + slack)
+    grads_differ, values_differ = _compare(
+        problem, point, survey, error, value.here, grad.here
+    )
     return Audit(
-        is_no_mean=is_wanted[0] & differs & ~recedes,
-        is_bent=~(bends[1] <= _BENT * depth),
-        is_tail=~(bends[1] <= _TAIL * depth) | is_plateau | (recedes & is_free),
-        keeps_falling=falls & is_free,
-        is_saddle=bends[3] < -depth / 2,
+        is_no_mean=values_differ | (grads_differ & ~recedes),
+        is_bent=~(bend.uphill <= _BENT * depth),
+        is_tail=~(bend.uphill <= _TAIL * depth) | (is_plateau & is_wanted.revived),
+        recedes=recedes,
+        keeps_falling=is_wanted.ahead & is_free & (falls | (value.ahead == -np.inf)),
+        is_saddle=bend.downhill < -depth / 2,
     )

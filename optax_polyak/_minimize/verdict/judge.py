@@ -125,7 +125,7 @@ def judge(
     found = run_if(
         passes | gives_up | is_audit_due,
         lambda _: audit(problem, point, survey, error, passes),
-        Audit(no, no, no, no, no),
+        Audit(*[no] * len(Audit._fields)),
     )
     passes &= ~found.is_bent
     stops = passes | gives_up | found.is_tail & (tol > 0) & is_near
@@ -135,7 +135,7 @@ def judge(
         [
             (found.is_no_mean, Status.not_a_mean),
             (stops & found.is_saddle & ~found.keeps_falling, Status.saddle),
-            (stops & found.is_tail, Status.no_minimum),
+            (stops & (found.is_tail | found.recedes), Status.no_minimum),
             (passes, Status.converged),
             (found.keeps_falling & (tol > 0), Status.no_minimum),
             (gives_up & is_weak & ~is_near, Status.ill_conditioned),

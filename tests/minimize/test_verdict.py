@@ -1,0 +1,236 @@
+"""Only a minimum is called converged, and every other ending has its right name."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import optimize, special
+
+import optax_polyak as polyak
+from benchmarks import nist
+from benchmarks.tables import FAMILIES, Table
+from tests.minimize.regressions import (
+    N,
+    assert_converged,
+    columns,
+    fit,
+    least_squares,
+    linear,
+    logistic,
+    squares,
+)
+
+ZERO = np.zeros(4)
+
+
+def fit_squares(data, start=ZERO, scale=1.0, offset=0.0, **options):
+    return fit(squares, start, data, args=(scale, offset), **options)
+
+
+@pytest.mark.parametrize("start", [ZERO, np.full(4, 1e3)], ids=["zero", "far"])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-10, 0), (1e10, 0), (1, -1e6)])
+@pytest.mark.parametrize("units", [1, np.array([1, 1e-3, 1e4, 1e-4])], ids=["raw", "other"])
+def test_start_units_and_offset_do_not_matter(start, scale, offset, units):
+    features, targets = linear()
+    data = features * units, targets
+    result = fit_squares(data, start, float(scale), float(offset))
+    assert_converged(result, *least_squares(*data))
+
+
+def test_a_refit_from_the_minimum_stops_at_once():
+    solution, errors = least_squares(*linear())
+    result = fit_squares(linear(), solution)
+    assert_converged(result, solution, errors)
+    assert result.history.epoch[-1] <= 3
+
+
+@pytest.mark.parametrize("name", ["logistic", "Poisson", "gamma"])
+def test_a_likelihood_on_raw_columns(name):
+    features, rng, family = columns(), np.random.default_rng(2), FAMILIES[name]
+    truth = np.array([-40 + 12 * (name == "gamma"), 0.02, 1e-5, 10])
+    z = features @ truth
+    targets = {
+        "logistic": 1.0 * (rng.random(N) < special.expit(z)),
+        "Poisson": 1.0 * rng.poisson(np.exp(z)),
+        "gamma": rng.gamma(1, np.exp(z)),
+    }[name]
+    for _ in range(20):
+        _, slopes, bends = family.derivatives(features @ truth, targets)
+        covariance = np.linalg.inv((features.T * bends) @ features)
+        truth -= covariance @ (features.T @ slopes)
+    result = fit(lambda w, b: family.loss(b[0] @ w, b[1]).mean(), ZERO, (features, targets))
+    assert_converged(result, truth, np.diag(covariance) ** 0.5)
+
+
+def test_a_location_and_a_scale():
+    heights = np.random.default_rng(0).normal(170, 10, N)
+
+    def loss(p, rows):
+        return jnp.mean(((rows - p[0]) * jnp.exp(-p[1])) ** 2 / 2 + p[1])
+
+    truth = np.array([heights.mean(), np.log(heights.std())])
+    assert_converged(fit(loss, np.zeros(2), heights), truth, np.array([10, 0.7]) / N**0.5)
+
+
+def test_an_exact_fit():
+    features, truth = np.random.default_rng(0).normal(size=(N, 4)), np.arange(1.0, 5)
+    assert_converged(fit_squares((features, features @ truth)), truth, 4e-5 * truth)
+
+
+def test_a_redundant_column_gets_no_arbitrary_share():
+    features, targets = linear()
+    features[:, 1] -= 2005
+    features[:, 3] = 2 * features[:, 1]
+    result = fit_squares((features, targets))
+    solution, errors = least_squares(features[:, :3], targets)
+    shared = np.append(solution * [1, 0.5, 1], solution[1] / 4)
+    assert_converged(result, shared, errors[[0, 1, 2, 1]])
+
+
+def test_fewer_rows_than_parameters():
+    rng = np.random.default_rng(0)
+    features, targets = rng.normal(size=(30, 90)), rng.normal(size=30)
+    result = fit(squares, np.zeros(90), (features, targets))
+    assert result.status == "converged"
+    np.testing.assert_allclose(features @ result.params, targets, atol=1e-4)
+    assert np.linalg.norm(result.params) < 2 * np.linalg.norm(
+        np.linalg.pinv(features) @ targets
+    )
+
+
+def test_many_parameters_with_a_year_and_mixed_units():
+    rng = np.random.default_rng(0)
+    noise = rng.normal(size=(N, 520)) * rng.lognormal(0, 2, 520)
+    features, targets = np.c_[columns(), noise], linear()[1]
+    result = fit(squares, np.zeros(524), (features, targets))
+    assert_converged(result, *least_squares(features, targets))
+    short = fit(squares, np.zeros(524), (features, targets), max_epochs=1)
+    assert short.status == "max_epochs"
+
+
+@pytest.mark.parametrize("offset", [0.0, 100.0])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("column", [1, 2, 3])
+def test_separable_classes_have_no_minimum(column, seed, offset):
+    features = columns(seed)
+    labels = 1.0 * (features[:, column] > np.mean(features[:, column]))
+    result = fit(logistic, ZERO, (features, labels), args=(offset,))
+    assert result.status == "no_minimum"
+    assert "Add a penalty" in result.message
+
+
+def test_one_separating_category_has_no_minimum():
+    features, rng = columns(), np.random.default_rng(3)
+    features[:, 3] = rng.random(N) < 0.02
+    labels = np.maximum(rng.random(N) < 0.5, features[:, 3])
+    assert fit(logistic, ZERO, (features, labels), args=(0.0,)).status == "no_minimum"
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_classes_that_have_nothing_to_do_with_the_columns_converge(seed):
+    labels = np.random.default_rng(seed).permutation(N) % 2.0
+    assert fit(logistic, ZERO, (columns(), labels), args=(0.0,)).status == "converged"
+
+
+def test_a_loss_that_falls_without_end():
+    assert fit_squares(linear(), scale=-1.0).status == "no_minimum"
+
+
+def test_a_saddle_is_named_and_a_small_start_leaves_it():
+    def loss(w, rows):
+        return jnp.mean((w[0] * w[1] - rows) ** 2)
+
+    rows = np.random.default_rng(0).normal(3, 1, 50)
+    assert fit(loss, np.zeros(2), rows).status == "saddle"
+    result = fit(loss, np.array([0.1, -0.05]), rows)
+    assert result.status == "converged"
+    assert result.params.prod() == pytest.approx(rows.mean(), rel=1e-4)
+
+
+def test_float32s_limits_are_named():
+    features, targets = linear()
+    tight = fit_squares((features, targets), tol=1e-12)
+    assert (tight.status, "Raise `tol`" in tight.message) == ("precision", True)
+    features[:, 3] = features[:, 1] ** 2
+    bent = fit_squares((features, (features[:, 1] - 2005) ** 2))
+    assert (bent.status, "float64" in bent.message) == ("ill_conditioned", True)
+
+
+def test_a_slow_optimizer_is_not_called_converged():
+    result = fit(squares, ZERO, linear(), polyak.adasvrps(0.05))
+    assert abs(result.params[1] - 2) > 1
+    assert result.status == "max_epochs"
+
+
+def test_a_projection_converges_on_its_boundary_and_only_there():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(N, 4))
+    data = features, features @ [1, -2, 3, -1] + rng.normal(size=N)
+    options = {"projection": optax.projections.projection_non_negative}
+    result = fit(squares, ZERO, data, **options)
+    assert_converged(result, optimize.nnls(*data)[0], np.full(4, N**-0.5))
+    slow = fit(squares, ZERO, (columns(), -linear()[1] + 4 * columns()[:, 1]), **options)
+    assert abs(slow.params[0] - 4000) > 1000
+    assert slow.status == "max_epochs"
+
+
+class TestLossesThatAreNoMean:
+    """On rows sorted by their target."""
+
+    rng = np.random.default_rng(0)
+    features = np.c_[np.ones(9000), rng.normal(size=9000)]
+    targets = features @ [1, 2] + rng.normal(size=9000)
+    data = features[targets.argsort()], np.sort(targets)
+
+    @staticmethod
+    def sum_and_penalty(w, batch):
+        return jnp.sum((batch[0] @ w - batch[1]) ** 2) + 5000 * w @ w
+
+    def test_a_sum_is_fitted_in_one_batch(self):
+        x, y = self.data
+        ridge = np.linalg.solve(x.T @ x + 5000 * np.eye(2), x.T @ y)
+        result = fit(self.sum_and_penalty, np.zeros(2), self.data)
+        assert_converged(result, ridge, np.full(2, 0.01))
+
+    def test_a_weighted_average_is_too(self):
+        def loss(w, batch):
+            return jnp.average((batch[0] @ w - batch[1]) ** 2, weights=batch[2])
+
+        (x, y), weights = self.data, np.where(self.data[1] > 4, 30.0, 1)
+        solution = np.linalg.solve((x.T * weights) @ x, (x.T * weights) @ y)
+        assert_converged(
+            fit(loss, np.zeros(2), (x, y, weights)), solution, np.full(2, 0.01)
+        )
+
+    def test_with_an_optimizer_the_status_says_so(self):
+        result = fit(self.sum_and_penalty, np.zeros(2), self.data, optax.sgd(1e-5))
+        assert (result.status, "must be a mean" in result.message) == ("not_a_mean", True)
+
+
+def test_a_loss_with_no_second_derivative():
+    @jax.custom_vjp
+    def square(r):
+        return jax.pure_callback(np.square, r, r)
+
+    square.defvjp(
+        lambda r: (square(r), r),
+        lambda r, g: (jax.pure_callback(lambda r, g: 2 * r * g, r, r, g),),
+    )
+    rows = np.random.default_rng(0).normal(3, 1, 50)
+    result = fit(lambda w, rows: square(w - rows).mean(), 0.0, rows)
+    assert_converged(result, rows.mean(), 1e-3)
+
+
+@pytest.mark.parametrize("name", ["linear/Longley", "linear/Filip", "nonlinear/MGH10"])
+def test_no_false_success_on_nist(name, real_data):
+    reference = nist.read(real_data / "nist" / f"{name}.dat")
+    for status, is_minimum in nist.verdicts(reference, 32):
+        assert is_minimum == (status == "converged")
+
+
+def test_a_raw_table_reaches_its_published_minimum(real_data):
+    table = Table(real_data, "bank_additional")
+    result = fit(table.loss, table.start, table.data)
+    assert (result.status, result.history.epoch[-1] <= 12) == ("converged", True)
+    assert table.value(result.params) == pytest.approx(0.19431490925, abs=1e-7)
