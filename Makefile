@@ -32,7 +32,7 @@ test-newest:
 
 benchmarks: .venv/.benchmarks
 	$(if $(DATA),,$(error Name the folder of data sets: make benchmarks DATA=path))
-	for name in $(or $(ONLY),speed sweeps minimize convex networks); do \
+	for name in $(or $(ONLY),speed sweeps minimize convex restarts networks); do \
 		.venv/bin/python -m benchmarks.$$name --data "$(DATA)" || exit; done
 
 # Installs the package with the extra of that name.

@@ -2,8 +2,6 @@
 
 import functools
 import inspect
-import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -13,7 +11,6 @@ import numpy as np
 import optax
 
 from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
-from optax_polyak._base.settings import concrete
 from optax_polyak._base.trees import Tree
 
 _REMEDIES = {
@@ -24,13 +21,18 @@ _REMEDIES = {
     "full_grad_fn": "pass update(..., full_grad_fn=lambda p: jax.grad(loss)(p, data))",
     "grad": "pass the loss's own gradient as update(..., grad=grads)",
 }
+_LOOKAHEAD = (
+    " optax.lookahead drops all keywords: build it in the step, around "
+    "opt._replace(update=functools.partial(opt.update, value=loss))."
+)
 _OUR_KEYWORDS = {*_REMEDIES, "f_min"}
 
 
 def require(**arguments: Any) -> None:
     for name, argument in arguments.items():
         if argument is None:
-            raise ValueError(f"This optimizer needs `{name}`: {_REMEDIES[name]}.")
+            hint = "" if name == "params" else _LOOKAHEAD
+            raise ValueError(f"This optimizer needs `{name}`: {_REMEDIES[name]}.{hint}")
         if name.endswith("_fn") and not callable(argument):
             raise TypeError(f"`{name}` must be a function: {_REMEDIES[name]}.")
 
@@ -94,18 +96,7 @@ def check_unmasked(tree: Tree) -> None:
     if any(map(is_masked, jax.tree.leaves(tree, is_leaf=is_masked))):
         raise ValueError(
             "Inside optax.masked or optax.partition this optimizer sees the whole loss "
-            "but only some parameters: freeze with jax.lax.stop_gradient in the loss, "
-            "or chain the partition before a scale_by_* part and pass grad=."
-        )
-
-
-def warn_if_below_bound(gap: jax.Array) -> None:
-    """Outside `jit`, names the cause of a skip that a wrong `f_min` makes permanent."""
-    number = concrete(gap)
-    if number is not None and -math.inf < number < 0:
-        warnings.warn(
-            "The loss is below `f_min`, so this step is skipped: set `f_min` to a lower "
-            "bound of the loss, or use adasls or auto_svrg, which need none.",
-            RuntimeWarning,
-            stacklevel=2,
+            "but only some parameters: freeze with jax.lax.stop_gradient in the loss "
+            "and a `mask` for any weight decay, or chain the partition before a "
+            "scale_by_* part and pass grad=."
         )

@@ -66,11 +66,13 @@ def skip_as_one(
     """Runs `chain` in float32 or wider, and skips all of it when its rule skips."""
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
-        # Counting from 0 shows a skip even when the real counter has saturated.
-        zeroed = optax.tree.set(state, num_skipped=counter())
-        step, new = chain.update(widen(updates), zeroed, params, **extra)
-        usable = skip_counters(new)[0] == 0
-        new = optax.tree.set(new, num_skipped=skip_counters(state)[0])
+        # One below the largest count shows a skip even when the counter has saturated.
+        count = skip_counters(state)[0]
+        before = jnp.minimum(count, jnp.iinfo(jnp.int32).max - 1)
+        unsaturated = optax.tree.set(state, num_skipped=before)
+        step, new = chain.update(widen(updates), unsaturated, params, **extra)
+        usable = skip_counters(new)[0] == before
+        new = optax.tree.set(new, num_skipped=count)
         step = cast_like(zero_unless(usable, step), updates)
         return step, commit(usable, cast_like(new, state), state)
 

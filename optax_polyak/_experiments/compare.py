@@ -36,7 +36,7 @@ _UNTUNED: dict[str, Callable[[int], Any]] = {
     "decsps": lambda steps: polyak.decsps(),
     "sls": lambda steps: polyak.sls(),
 }
-_TUNED: dict[str, Callable[[int], Any]] = {
+TUNED: dict[str, Callable[[int], Any]] = {
     "sgd": lambda steps: optax.inject_hyperparams(optax.sgd)(1.0),
     "adam": lambda steps: optax.inject_hyperparams(optax.adam)(1.0),
     "adagrad_norm": lambda steps: optax.inject_hyperparams(polyak.adagrad_norm)(1.0),
@@ -44,14 +44,14 @@ _TUNED: dict[str, Callable[[int], Any]] = {
         1.0, polyak.periodic_refresh(steps)
     ),
 }
-METHODS = {**_UNTUNED, **_TUNED}
+METHODS = {**_UNTUNED, **TUNED}
 DEFAULT_METHODS = (*list(_UNTUNED)[:6], "sgd", "adam")
 
 
 def _best_run(problem: problems.Problem, name: str, batch_size: int, epochs: int) -> Any:
     optimizer = METHODS[name](math.ceil(problem.num_rows / batch_size))
     epochs = epochs_at_equal_cost(optimizer, epochs)
-    rates = GRID if name in _TUNED else (None,)
+    rates = GRID if name in TUNED else (None,)
     curves = [
         run_curve(
             problem,

@@ -11,13 +11,13 @@ import numpy as np
 import optax
 
 from optax_polyak._auto_svrg.optimizer import AutoSVRGState, auto_svrg
+from optax_polyak._base.fingerprint import Fingerprint, detached, hashable
 from optax_polyak._base.keys import key_data
 from optax_polyak._base.settings import check_optional, check_settings
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree, same_shapes
 from optax_polyak._minimize import loop, runner
 from optax_polyak._minimize.inputs.dataset import default_batch_size
-from optax_polyak._minimize.inputs.fingerprint import Fingerprint, detached, hashable
 from optax_polyak._minimize.inputs.loss import bind
 from optax_polyak._minimize.inputs.modules import split_params
 from optax_polyak._minimize.inputs.sharding import automatic_sharding

@@ -109,14 +109,18 @@ def _closed(
 
 
 def _survey(
-    problem: Problem, point: Point, state: MinimizeState, epoch: Any, tol: jax.Array
+    problem: Problem,
+    point: Point,
+    state: MinimizeState,
+    epoch: Any,
+    old: judge.Verdict,
+    tol: jax.Array,
 ) -> Survey:
     key = state.sampling_key
     word = scramble(scramble(key[0] + epoch.astype(jnp.uint32)) ^ key[1])
     first_row = jax.lax.rem(word, np.uint32(problem.data.num_rows)).astype(jnp.int32)
-    return survey(
-        problem, point, first_row, functools.partial(judge.allowance, problem, tol)
-    )
+    allowance = functools.partial(judge.allowance, problem, tol)
+    return survey(problem, point, first_row, old.slow_epochs, allowance)
 
 
 def _default_epoch(
@@ -139,9 +143,8 @@ def _default_epoch(
     is_due &= carry.num_records >= judge.AUDIT_PERIOD
 
     def look(old: tuple[newton_svrg.Plan, judge.Verdict]) -> tuple[Any, judge.Verdict]:
-        found = _survey(
-            problem, point, state, state.epoch + (~is_first).astype(jnp.int32), tol
-        )
+        epoch = state.epoch + (~is_first).astype(jnp.int32)
+        found = _survey(problem, point, state, epoch, old[1], tol)
         verdict = judge.judge(problem, point, found, old[1], tol, is_due)
         return newton_svrg.Plan.of(problem, found), verdict
 
@@ -193,7 +196,7 @@ def _optimizer_epoch(
     def judged(old: tuple[judge.Verdict, jax.Array]) -> tuple[judge.Verdict, jax.Array]:
         is_one_chunk = problem.data.chunk_size == problem.data.num_rows
         seen = problem.in_one_batch() if is_one_chunk else problem
-        found = _survey(seen, point, state, state.epoch, tol)
+        found = _survey(seen, point, state, state.epoch, old[0], tol)
         return judge.judge(seen, point, found, old[0], tol, is_due), grad_norm
 
     status = counter() + Status.max_epochs.value

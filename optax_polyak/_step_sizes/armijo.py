@@ -52,7 +52,7 @@ def armijo(
     noise: jax.Array,
     *,
     anchor: jax.Array,
-    capped: bool,
+    capped: Any,
     guess: jax.Array,
     decrease_factor: jax.Array,
     slope_rtol: jax.Array,
@@ -76,7 +76,7 @@ def armijo(
     def step_at(index: jax.Array) -> jax.Array:
         return anchor * decrease_factor**index
 
-    first = jnp.zeros([], dtype) if capped else jnp.ceil(index_of(limits.max / 4))
+    first = jnp.where(capped, 0, jnp.ceil(index_of(limits.max / 4)))
     last = jnp.floor(index_of(jnp.asarray(limits.tiny)))
 
     def next_index(bracket: Bracket, step: jax.Array, change: jax.Array) -> jax.Array:

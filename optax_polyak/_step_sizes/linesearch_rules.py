@@ -9,12 +9,16 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
+from optax_polyak._base.eager import run_compiled
 from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, scalar_dtype
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
 from optax_polyak._step_sizes.armijo import armijo, rounding_noise
-from optax_polyak._step_sizes.objective import objective_of
+from optax_polyak._step_sizes.coarse import is_lost_in_products
+from optax_polyak._step_sizes.objective import Objective, objective_of
+
+_LOWERED = 0.95  # of η: a search that would take it below this is checked for rounding
 
 
 class LinesearchState(NamedTuple):
@@ -57,19 +61,14 @@ def _linesearch_rule(
             memory=empty_memory(dtype),
         )
 
-    def update(
+    def take_step(
         updates: Tree,
-        state: Any,
-        params: Tree = None,
-        *,
-        value: Scalar | None = None,
-        grad: Tree = None,
-        value_fn: Any = None,
-        **extra_args: Any,
+        state: LinesearchState,
+        params: Tree,
+        grad: Tree,
+        objective: Objective,
     ) -> tuple[Tree, LinesearchState]:
-        arguments.require(params=params, value=value, value_fn=value_fn, grad=grad)
         dtype = state.learning_rate.dtype
-        objective = objective_of(value, grad, value_fn, extra_args)
         loss, value = objective.search_fn(), objective.batch_value
         start = arguments.loss_value(value, dtype)
 
@@ -78,22 +77,26 @@ def _linesearch_rule(
         signed_slope = dot(grad, updates, dtype, unit)
         slope = jnp.abs(signed_slope)
 
-        def change_at(step: jax.Array) -> jax.Array:
-            trial = add_scale(params, -jnp.sign(signed_slope) * step, updates)
+        noise = rounding_noise(value, objective.batch_grad, params, dtype) / unit
+
+        def change_to(trial: Tree) -> jax.Array:
             return (scalar(loss(cast_like(trial, params)), dtype) - start) / unit
 
-        anchor = guess = positive_or(state.armijo_step, 1 / slope)
-        if max_learning_rate is not None:
-            anchor = scalar(max_learning_rate, dtype)
+        def change_at(step: jax.Array) -> jax.Array:
+            return change_to(add_scale(params, -jnp.sign(signed_slope) * step, updates))
+
+        guess = positive_or(state.armijo_step, 1 / slope)
+        cap = scalar(jnp.inf if max_learning_rate is None else max_learning_rate, dtype)
+        anchor = jnp.where(cap == jnp.inf, guess, cap)
         if growth is not None:
             guess = scalar(growth, dtype) * positive_or(state.armijo_step, jnp.inf)
-            anchor = jnp.minimum(anchor, guess)
+            anchor = positive_or(jnp.minimum(cap, guess), anchor)
         search = armijo(
             change_at,
             slope,
-            rounding_noise(value, objective.batch_grad, params, dtype) / unit,
+            noise,
             anchor=anchor,
-            capped=max_learning_rate is not None,
+            capped=(cap < jnp.inf) | (growth is not None or not warm_start),
             guess=guess,
             decrease_factor=scalar(decrease_factor, dtype),
             slope_rtol=scalar(slope_rtol, dtype),
@@ -106,6 +109,19 @@ def _linesearch_rule(
         # there is none yet, take this one without remembering it.
         has_step = state.armijo_step > 0
         resolved = search.resolved & objective.is_informative(unit)
+        num_trials = search.num_trials
+        if jax.tree.leaves(memory):  # in which a short step would stay for good
+            is_lost, num_probes = is_lost_in_products(
+                change_to,
+                params,
+                grad,
+                objective.batch_grad,
+                required=scalar(slope_rtol, dtype) * search.step * slope,
+                noise=noise,
+                unit=unit,
+                enabled=resolved & has_step & (step < _LOWERED * state.learning_rate),
+            )
+            resolved, num_trials = resolved & ~is_lost, num_trials + num_probes
         learned = state._replace(learning_rate=step, armijo_step=search.step, memory=memory)
         repeated = state._replace(
             learning_rate=jnp.where(has_step, state.learning_rate, step)
@@ -115,7 +131,24 @@ def _linesearch_rule(
             resolved, usable, has_step | (usable & search.credible)
         )
         updates, new = step_or_skip(usable, new.learning_rate, updates, new, state)
-        return updates, new._replace(num_linesearch_steps=search.num_trials)
+        return updates, new._replace(num_linesearch_steps=num_trials)
+
+    def update(
+        updates: Tree,
+        state: Any,
+        params: Tree = None,
+        *,
+        value: Scalar | None = None,
+        grad: Tree = None,
+        value_fn: Any = None,
+        **extra_args: Any,
+    ) -> tuple[Tree, LinesearchState]:
+        arguments.require(params=params, value=value, value_fn=value_fn, grad=grad)
+        objective = objective_of(value, grad, value_fn, extra_args)
+        return run_compiled(
+            functools.partial(take_step, updates, state, params, grad, objective),
+            arguments.loss_value(value, state.learning_rate.dtype) + state.learning_rate,
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
+from optax_polyak._base.alarm import Alarm
 from optax_polyak._base.scalars import (
     Scalar,
     counter,
@@ -21,6 +22,12 @@ from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, dot, scalar_dtype
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
 from optax_polyak._step_sizes.objective import objective_of
+
+_PATIENCE = 16  # skipped steps, before compiled code warns of `f_min`
+_BELOW_BOUND = (
+    "The loss is at or below `f_min`, so steps are skipped ({count} so far): set `f_min` "
+    "to a lower bound of the loss, or use auto_adamw, adasls or auto_svrg, which need none."
+)
 
 
 class PolyakState(NamedTuple):
@@ -46,6 +53,7 @@ def _polyak_rule(
     """
     settings.check_settings(f_min=default_f_min)
     settings.check_optional(max_learning_rate=max_learning_rate)
+    alarm = Alarm(_BELOW_BOUND)
 
     def init(params: Tree) -> PolyakState:
         arguments.check_unmasked(params)
@@ -71,7 +79,6 @@ def _polyak_rule(
         objective = objective_of(value, grad, value_fn, extra_args)
         batch_gap = arguments.loss_value(objective.batch_value, dtype) - bound
         gap = jnp.where(batch_gap >= 0, objective.polyak_gap(batch_gap), 0)
-        arguments.warn_if_below_bound(batch_gap)
 
         slope = jnp.abs(dot(grad, updates, dtype, positive_or(gap, 1)))
         usable = is_positive(gap) & is_positive(slope)
@@ -82,6 +89,13 @@ def _polyak_rule(
         if max_learning_rate is not None:
             step = jnp.minimum(step, scalar(max_learning_rate, dtype))
         step = objective.limit_polyak_step(step)
+
+        # At the bound with no gradient, the batch is simply solved.
+        is_stuck = jnp.isfinite(batch_gap) & ((batch_gap < 0) | (gap == 0) & (slope > 0))
+        count = increment(state.num_skipped)
+        if isinstance(is_stuck, jax.core.Tracer):  # each call to the host is slow
+            is_stuck &= (count >= _PATIENCE) & (count & (count - 1) == 0)
+        usable &= alarm(is_stuck, count)
         new = PolyakState(step, state.num_skipped, memory)
         return step_or_skip(usable, step, updates, new, state)
 

@@ -10,11 +10,20 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
+from optax_polyak._base.alarm import Alarm
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment
 from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import Tree, all_finite, cast_like, same_shapes
+from optax_polyak._base.trees import (
+    Tree,
+    all_finite,
+    cast_like,
+    norm,
+    same_shapes,
+    scalar_dtype,
+    subtract,
+)
 from optax_polyak._variance_reduction.coin import RefreshProb, draw_wait, probability, toss
 from optax_polyak._variance_reduction.method import (
     Method,
@@ -22,6 +31,13 @@ from optax_polyak._variance_reduction.method import (
     Refresh,
     Sample,
     Snapshot,
+)
+
+_SHORTENED = (
+    "The gradient given to `update` is shorter than that of `value_fn`, so variance "
+    "reduction will take wrong steps. Clip after this optimizer and not before it, use "
+    "chunked_value_and_grad in place of optax.MultiSteps, and give `value_fn` the step's "
+    "own batch and Dropout mask."
 )
 
 
@@ -49,12 +65,22 @@ def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
     return full_grad
 
 
+def _is_shortened(sample: Sample, snapshot: Snapshot) -> jax.Array:
+    """Before the first step the snapshot is x, so the batch's two gradients are one."""
+    dtype = scalar_dtype(sample.params)
+    is_same_point = norm(subtract(sample.params, snapshot.point), dtype) == 0
+    return is_same_point & (
+        norm(sample.grad, dtype) < 0.9 * norm(sample.snapshot_grad, dtype)
+    )
+
+
 def variance_reduced(
     method: Method, refresh_prob: RefreshProb, key: chex.PRNGKey | None
 ) -> optax.GradientTransformationExtraArgs:
     if not callable(refresh_prob):
         settings.check_settings(refresh_prob=refresh_prob)
     key_data(key)
+    alarm = Alarm(_SHORTENED)
 
     def init(params: Tree) -> SVRGState:
         arguments.check_unmasked(params)
@@ -101,6 +127,8 @@ def variance_reduced(
                 inner_state, accepted = method.refresh(inner_state, event)
                 inner_state = optax.tree.where(finite, inner_state, old.inner_state)
                 keep &= accepted
+            is_wrong = is_first & usable & finite & _is_shortened(sample, old.snapshot)
+            keep &= alarm(is_wrong)
             num_refreshes = increment(old.num_refreshes)
             for _ in range(method.extra_full_gradients):
                 num_refreshes = increment(num_refreshes, is_first)

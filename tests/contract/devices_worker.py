@@ -3,8 +3,10 @@
 import functools
 import json
 import sys
+import warnings
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import AxisType, Mesh, NamedSharding
@@ -81,6 +83,23 @@ def network(mesh):
     return np.concatenate([np.asarray(x).ravel() for x in params]).tolist()
 
 
+def stall(mesh):
+    """The warnings of a sharded step whose loss is below `f_min`, then in `shard_map`."""
+
+    def step(opt, x, state):
+        return opt.update(x, state, value=-1 - jnp.sum(x**2))[1]
+
+    x, counts = place(np.ones(8), mesh, P("rows")), []
+    for wrap in (lambda fn: fn, jax.shard_map(mesh=mesh, in_specs=P(), out_specs=P())):
+        opt = polyak.adasps()
+        go, state = jax.jit(wrap(functools.partial(step, opt))), opt.init(x)
+        with warnings.catch_warnings(record=True, action="always") as found:
+            for _ in range(20):
+                state = jax.block_until_ready(go(x, state))
+        counts.append(len(found))
+    return counts
+
+
 def mesh_of(shape, axis_type=AxisType.Auto):
     devices = np.array(jax.devices()[: np.prod(shape)]).reshape(shape)
     return Mesh(devices, ("rows", "columns"), axis_types=(axis_type,) * 2)
@@ -90,6 +109,7 @@ def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     replicas = execute("Sharding").params.addressable_shards
     found = {"shard_map": [np.asarray(shard.data).tolist() for shard in replicas]}
+    found["warnings"] = stall(mesh_of((4, 1)))
     jax.config.update("jax_enable_x64", True)
     specs = P("columns"), P("rows", "columns")
     found["automatic"] = {name: train(name, mesh_of((2, 2)), *specs) for name in SETTINGS}

@@ -59,6 +59,7 @@ def test_four_devices():
     assert_agrees(found["automatic"])
     assert_agrees(found["explicit"])
     assert_agrees(found["explicit, with no mesh set"])
+    assert found["warnings"] == [1, 1]
     assert found["shard_map"] == found["shard_map"][:1] * 4
     jax.config.update("jax_enable_x64", False)
     np.testing.assert_allclose(found["shard_map"][0], execute("Sharding").params, atol=1e-3)

@@ -148,7 +148,8 @@ def test_the_units_of_the_loss_do_not_matter(name):
 
 @each(POLYAK)
 def test_a_loss_below_f_min_is_counted_and_named(name):
-    _, updates, states = simulate(name, offset=-1e3)
+    with pytest.warns(RuntimeWarning, match="16 so far"):
+        _, updates, states = jax.block_until_ready(simulate(name, offset=-1e3))
     assert not updates.any()
     assert optax.tree.get(states, "num_skipped")[-1] == STEPS
     opt, x = build(name), jnp.ones(2)

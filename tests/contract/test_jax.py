@@ -145,3 +145,21 @@ def test_keys_of_every_kind_are_stored_as_raw_data():
 def test_the_wrapper_holds_two_copies_of_the_parameters():
     state = polyak.adasvrps(0.1).init(jnp.ones(1000))
     assert 2000 < optax.tree.size(state) < 2050
+
+
+@each(["adasls", "adasvrls"])
+def test_later_steps_outside_jit_compile_nothing_and_see_todays_loss(name, caplog):
+    opt, problem, batches = (
+        build(name, **{"adasvrls": {"refresh_prob": 1}}.get(name, {})),
+        Quadratic(),
+        draw(12, 6),
+    )
+    x = jnp.asarray(problem.start)
+    state, data = opt.init(x), jax.tree.map(jnp.asarray, problem.data)
+    for step, rows in enumerate(batches):
+        batch = jax.tree.map(lambda a, rows=rows: a[rows], data)
+        with jax.log_compiles(step > 2):
+            updates, state = update(opt, problem.jax_loss, x, state, batch, data)
+        x += updates
+    assert "Compiling" not in caplog.text
+    np.testing.assert_allclose(x, run(opt, problem, batches).iterates[-1], rtol=1e-4)

@@ -105,3 +105,49 @@ def test_chunked_accumulation_equals_the_large_batch(name, x64):
         )
 
     np.testing.assert_allclose(*both(), rtol=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [
+        ("adasls", {"max_learning_rate": np.inf}),
+        ("adasls", {"max_learning_rate": 0.1, "c": 2.0, "restart_every": 3}),
+        ("sls", {"max_learning_rate": np.inf}),
+        ("sls", {"growth": 1.0}),
+        ("adasvrls", {"max_learning_rate": np.inf, "mu": 0.0}),
+        ("adasps", {"max_learning_rate": np.inf, "momentum": 0.0, "c": 2.0}),
+        ("sps", {"max_learning_rate": np.inf, "growth": 1.0}),
+        ("decsps", {"max_learning_rate": np.inf}),
+        ("adasps_adam", {"max_learning_rate": np.inf, "b2": 0.0, "weight_decay": 0.1}),
+        ("adagrad_norm", {"b0": 0.0}),
+        ("adasvrps", {"refresh_prob": 1, "mu": 1, "key": jax.random.PRNGKey(1)}),
+        ("adasvrg", {"refresh_prob": 0, "learning_rate": 1, "key": jax.random.key(1)}),
+    ],
+)
+def test_a_setting_means_the_same_as_an_array(name, settings, x64):
+    injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name] | settings)
+    plain = run(build(name, **settings), PROBLEM, BATCHES).iterates
+    np.testing.assert_allclose(run(injected, PROBLEM, BATCHES).iterates, plain, 1e-9)
+    assert plain[-1].all()
+
+
+@pytest.mark.parametrize("name", ["adasps", "adasls"])
+def test_given_the_raw_gradient_clipping_first_changes_no_step(name, x64):
+    clipped = optax.chain(optax.clip_by_global_norm(0.01), build(name))
+    x = jnp.asarray(PROBLEM.start)
+    value, grad = jax.value_and_grad(PROBLEM.jax_loss)(x, PROBLEM.data)
+    extra = {
+        "value": value,
+        "grad": grad,
+        "value_fn": PROBLEM.jax_loss,
+        "batch": PROBLEM.data,
+    }
+    steps = [opt.update(grad, opt.init(x), x, **extra)[0] for opt in (clipped, build(name))]
+    np.testing.assert_allclose(*steps, rtol=1e-9)
+
+
+def test_lookahead_is_named_as_what_drops_the_keywords():
+    opt = optax.chain(optax.lookahead(polyak.adasps(), 3, 0.5))
+    params = optax.LookaheadParams.init_synced(jnp.ones(2))
+    with pytest.raises(ValueError, match=r"optax.lookahead drops all keywords: build it"):
+        opt.update(params.fast, opt.init(params), params, value=1.0)

@@ -153,7 +153,7 @@ def test_the_quadratics_have_the_papers_spectrum(name, x64):
 
 
 def test_libsvm(folder, monkeypatch, capsys):
-    monkeypatch.setattr(convex, "_TUNED", {"rcv1": convex._TUNED["rcv1"]})
+    monkeypatch.setattr(convex, "TUNED", {"rcv1": convex.TUNED["rcv1"]})
     options = "--data", folder, "--out", folder, "--epochs", 1, "--seeds", 1
     assert command("reproduce", "libsvm", *options) == 0
     printed = capsys.readouterr().out

@@ -40,7 +40,7 @@ class Tuned(NamedTuple):
     svrg_rate: float
 
 
-_TUNED = {
+TUNED = {
     "duke": Tuned(1, 0.5, 10.0, 200.0, 0.1, 0.0, 1.0, 1e-3, 100.0, 1e-2),
     "rcv1": Tuned(64, 1.0, 1e3, 100.0, 100.0, 0.5, 10.0, 1e-2, 1e-4, 100.0),
     "ijcnn1": Tuned(64, 2.0, 1e3, 100.0, 100.0, 0.5, 10.0, 1e-2, 1e-4, 10.0),
@@ -100,7 +100,7 @@ def _libsvm_methods(tuned: Tuned, rows: int) -> dict[str, optax.GradientTransfor
 
 def libsvm(data: Path | None, epochs: int) -> dict[str, Study]:
     studies = {}
-    for name, tuned in _TUNED.items():
+    for name, tuned in TUNED.items():
         title, features, labels = sources.paper_set(name, data)
         methods = {
             method: (optimizer, epochs_at_equal_cost(optimizer, epochs))
@@ -114,7 +114,7 @@ def libsvm(data: Path | None, epochs: int) -> dict[str, Study]:
 
 def probability(data: Path | None, epochs: int) -> dict[str, Study]:
     problem = problems.logistic(*sources.paper_set("w8a", data)[1:])
-    tuned = _TUNED["w8a"]
+    tuned = TUNED["w8a"]
     adasvrps = functools.partial(polyak.adasvrps, mu=tuned.mu, c_scale=tuned.c_scale)
     decaying = adasvrps(polyak.decaying_refresh(0.1))
     return {

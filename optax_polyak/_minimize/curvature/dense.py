@@ -100,7 +100,9 @@ def _decompose(problem: Problem, slope: Slope) -> _Round:
         )
 
     ones, zero = jnp.ones(size, problem.dtype), np.int32(0)
-    start = _Round(identity, ones, ones, ones < 0, zero, np.int32(sample), zero, np.False_)
+    grown = jnp.minimum(sample * 4 ** slope.growth.astype(ones.dtype), data.steps_per_epoch)
+    count = jnp.round(grown).astype(jnp.int32)
+    start = _Round(identity, ones, ones, ones < 0, zero, count, zero, np.False_)
     return jax.lax.while_loop(lambda found: ~found.is_done, refine, start)
 
 

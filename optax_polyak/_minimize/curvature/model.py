@@ -63,6 +63,7 @@ class Slope(NamedTuple):
     orthant: Orthant | None
     is_constrained: jax.Array  # whether a projection holds x back
     first_row: jax.Array  # of this epoch's sample
+    growth: jax.Array  # of that sample, as a power of 4
 
     def fallback_scale(self) -> jax.Array:
         """For a parameter with no curvature: the one that makes its step Polyak's."""

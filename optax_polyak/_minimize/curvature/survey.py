@@ -73,6 +73,7 @@ def survey(
     problem: Problem,
     point: Point,
     first_row: jax.Array,
+    growth: jax.Array,
     allowance: Callable[[jax.Array, jax.Array], jax.Array],
 ) -> Survey:
     """allowance(spread, floor) is the largest decrement that a verdict could accept."""
@@ -99,6 +100,7 @@ def survey(
         orthant,
         is_constrained,
         first_row,
+        growth,
     )
 
     def may_pass(decrement: jax.Array, spread: jax.Array, scale: jax.Array) -> jax.Array:

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from optax_polyak._base.arguments import real_scalar
+from optax_polyak._base.fingerprint import Fingerprint, detached
 from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
 from optax_polyak._minimize.inputs.dataset import Dataset, prepare
-from optax_polyak._minimize.inputs.fingerprint import Fingerprint, detached
 from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
 from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
 

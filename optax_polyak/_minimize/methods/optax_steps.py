@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base.alarm import muted
 from optax_polyak._base.keys import key_at
 from optax_polyak._base.scalars import counter
 from optax_polyak._base.skipping import skip_counters
@@ -45,7 +46,8 @@ def _take_step(problem: Problem, old: _Epoch, batch: Tree, full_grad: Tree) -> _
     if find_states(state.opt_state, SVRGState):  # Optax's searches would refuse it
         extra["full_grad_fn"] = full_grad_fn
     optimizer = optax.with_extra_args_support(task.optimizer)
-    updates, opt_state = optimizer.update(grad, state.opt_state, params, **extra)
+    with muted():
+        updates, opt_state = optimizer.update(grad, state.opt_state, params, **extra)
     if task.projection is not None:
         updates, _ = project(task.projection).update(updates, (), params)
     moved, averaging = optax.apply_updates(params, updates), None

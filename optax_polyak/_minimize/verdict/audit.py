@@ -19,6 +19,7 @@ from optax_polyak._minimize.problem import Point, Problem
 _REACH, _BENT, _TAIL = 16, 10, 1e4
 _AHEAD = 1000  # Newton's steps, beyond which the loss is said to have no minimum in sight
 _SHRUNK = 1 / 64  # of x: near zero, where a loss that ignores the scale may be undefined
+_TF32_BITS = 10
 _SUMMATION = 1e3  # times ε: by how much the order of a long sum may change it
 
 
@@ -29,6 +30,7 @@ class Audit(NamedTuple):
     recedes: jax.Array  # the minimum, as x grows
     keeps_falling: jax.Array
     is_saddle: jax.Array
+    is_coarse: jax.Array  # the loss rounds its parameters, as an accelerator's products do
 
 
 class _Probes(NamedTuple):
@@ -41,6 +43,18 @@ class _Probes(NamedTuple):
     ahead: Any
     doubled: Any
     shrunk: Any
+    nudged: Any
+
+
+def _nudge(problem: Problem, x: jax.Array, scale: jax.Array) -> jax.Array:
+    """Rounds one weight to TF32. It is from the largest leaf, and so not a bias."""
+    tree = problem.unflatten(x)
+    largest = max(leaf.size for leaf in jax.tree.leaves(tree))
+    is_weight = problem.flatten(
+        jax.tree.map(lambda leaf: jnp.full_like(leaf, leaf.size == largest), tree)
+    )
+    move = is_weight * (jax.lax.reduce_precision(x, 8, _TF32_BITS) - x)
+    return jnp.where(jnp.arange(len(x)) == abs(scale * move).argmax(), move, 0)
 
 
 def _compare(
@@ -84,8 +98,11 @@ def audit(
         ahead=_AHEAD * model.step,
         doubled=x,
         shrunk=(_SHRUNK - 1) * x,
+        nudged=_nudge(problem, x, jnp.where(model.dead, 0, model.scale)),
     )
-    wanted = jnp.stack(_Probes(True, may_claim, True, True, ~may_claim, is_free, is_free))
+    wanted = jnp.stack(
+        _Probes(True, may_claim, True, True, ~may_claim, is_free, is_free, ~may_claim)
+    )
     wanted &= (jnp.stack(moves) != 0).any(axis=1) & is_plain
     wanted = wanted.at[0].set(data.steps_per_epoch > 1)
     chunk_size, slack = data.other_chunk_size(problem.max_rows), 8 * eps * abs(point.value)
@@ -119,5 +136,8 @@ def audit(
         is_tail=~(bend.uphill <= _TAIL * depth) | (is_plateau & is_wanted.revived),
         recedes=recedes,
         keeps_falling=is_wanted.ahead & is_free & (falls | (value.ahead == -np.inf)),
+        is_coarse=is_wanted.nudged
+        & ~model.dead.all()
+        & (abs(bend.nudged) < ((model.scale * moves.nudged) ** 2).sum() / 4),
         is_saddle=bend.downhill < -depth / 2,
     )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_polyak._base.branching import run_if
-from optax_polyak._base.scalars import counter
+from optax_polyak._base.scalars import counter, increment
 from optax_polyak._minimize.curvature.model import resolution
 from optax_polyak._minimize.curvature.survey import Survey
 from optax_polyak._minimize.problem import Point, Problem
@@ -24,6 +24,7 @@ AUDIT_PERIOD = 8  # epochs
 _MAX_DISTANCE = 0.25  # standard errors, at the default `tol`
 # Times `Survey.floor`, which is an average: at the floor, and within reach of rounding.
 _AT_FLOOR, _NEAR_FLOOR = 4, 100
+_FAST = 10  # by which an epoch divides the decrement
 _TO_SETTLE, _TO_GIVE_UP = 2, 5  # epochs without progress
 
 
@@ -37,19 +38,13 @@ class Verdict(NamedTuple):
     lowest_value: jax.Array
     lowest_decrement: jax.Array
     idle_epochs: jax.Array
+    slow_epochs: jax.Array  # near the minimum, where a good Hessian would make them fast
 
     @classmethod
     def blank(cls, dtype: np.dtype) -> "Verdict":
         nan, inf = jnp.array(jnp.nan, dtype), jnp.array(jnp.inf, dtype)
-        return cls(
-            counter() + Status.max_epochs.value,
-            jnp.array(False),
-            nan,
-            inf,
-            inf,
-            inf,
-            counter(),
-        )
+        status = counter() + Status.max_epochs.value
+        return cls(status, jnp.array(False), nan, inf, inf, inf, counter(), counter())
 
 
 def first_that_holds(
@@ -120,6 +115,7 @@ def judge(
         passes |= steady.all() & is_tight & (model.least >= (eps / tol) ** 2)
     passes &= model.is_solved & (tol > 0)
 
+    is_slow = (decrement <= error) & (decrement > old.lowest_decrement / _FAST) & (tol > 0)
     gives_up = (idle_epochs >= _TO_GIVE_UP) & (tol > 0)
     no = jnp.array(False)
     found = run_if(
@@ -138,6 +134,7 @@ def judge(
             (stops & (found.is_tail | found.recedes), Status.no_minimum),
             (passes, Status.converged),
             (found.keeps_falling & (tol > 0), Status.no_minimum),
+            (gives_up & found.is_coarse, Status.precision),
             (gives_up & is_weak & ~is_near, Status.ill_conditioned),
             (gives_up & is_rounding & model.is_solved, Status.precision),
             (gives_up, Status.stalled),
@@ -153,4 +150,5 @@ def judge(
         lowest_value=jnp.minimum(old.lowest_value, point.value),
         lowest_decrement=jnp.where(gains, decrement, old.lowest_decrement),
         idle_epochs=idle_epochs,
+        slow_epochs=increment(old.slow_epochs, is_slow),
     )

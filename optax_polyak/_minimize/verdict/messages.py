@@ -73,9 +73,10 @@ def explain(
             return _skips(carry, history, steps_per_epoch)
         case Status.precision:
             return (
-                f"{after} the fit is at the floor of {dtype}'s precision, short of `tol`; "
-                f"the distance to the minimum is {where}. Raise `tol`, or centre the "
-                f"columns and the target{wider}."
+                f"{after} the fit is at the floor of its arithmetic's precision, short of "
+                f"`tol`; the distance to the minimum is {where}. Raise `tol`, or centre "
+                f"the columns and the target{wider}. On a GPU or TPU, first try "
+                'jax.default_matmul_precision("highest").'
             )
         case Status.ill_conditioned:
             return (
@@ -96,10 +97,9 @@ def explain(
             )
         case Status.stalled:
             return (
-                f"{after} no step lowers the loss, yet no minimum is confirmed. Either the "
-                "loss has kinks (abs, max, relu): smooth them, or use `penalty=l1(...)`. "
-                "Or its arithmetic is at the floor of its precision: use "
-                f'jax.default_matmul_precision("highest"){wider}.'
+                f"{after} no step lowers the loss, yet no minimum is confirmed. If the "
+                "loss has kinks (abs, max, relu), smooth them, or use `penalty=l1(...)`. "
+                f"If it ignores the parameters' scale, fix that scale by a penalty{wider}."
             )
         case Status.not_a_mean:
             return (

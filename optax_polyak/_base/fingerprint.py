@@ -64,21 +64,13 @@ def detached(fn: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class Fingerprint:
-    """One trace of `fn`: its operations and constants in `key`, and facts about them."""
+class _Reader:
+    """Turns a trace into a key, and notes facts about it on the way."""
 
-    def __init__(self, fn: Callable[..., Any], *arguments: Any):
+    def __init__(self) -> None:
         self.tracers: list[Any] = []  # read from an enclosing jit, vmap or grad
         self.primitives: set[str] = set()
         self.peak = 1  # entries of the largest array that it makes
-        # A new function each time, since JAX would remember the trace of an old one.
-        self.jaxpr = jax.make_jaxpr(functools.partial(fn))(*arguments)
-        self.key = self._describe(self.jaxpr)
-
-    @property
-    def has_own_derivative(self) -> bool:
-        """Such a rule is Python code that only a trace of the gradient runs."""
-        return any(e.primitive.name.startswith("custom_") for e in self.jaxpr.eqns)
 
     def _constant(self, value: Any) -> Hashable:
         if isinstance(value, jax.core.Tracer):
@@ -123,3 +115,23 @@ class Fingerprint:
             key += [primitive, *settings, self._describe([*settings.values()])]
             key += map(name, (*equation.invars, *equation.outvars))
         return *key, *map(name, jaxpr.outvars)
+
+
+def operations(jaxpr: Any) -> Hashable:
+    """A key to what an open jaxpr does with its inputs and constants."""
+    return _Reader()._operations(jaxpr)
+
+
+class Fingerprint(_Reader):
+    """One trace of `fn`: its operations and constants in `key`, and facts about them."""
+
+    def __init__(self, fn: Callable[..., Any], *arguments: Any):
+        super().__init__()
+        # A new function each time, since JAX would remember the trace of an old one.
+        self.jaxpr = jax.make_jaxpr(functools.partial(fn))(*arguments)
+        self.key = self._describe(self.jaxpr)
+
+    @property
+    def has_own_derivative(self) -> bool:
+        """Such a rule is Python code that only a trace of the gradient runs."""
+        return any(e.primitive.name.startswith("custom_") for e in self.jaxpr.eqns)
