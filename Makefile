@@ -6,7 +6,7 @@ NEWEST_PYTHON ?= $(lastword $(shell command -v python3.12 python3.13 python3.14)
 OLDEST = $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/>=/==/g; s/,//g')
 PYTEST = -m pytest -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint test-oldest test-newest benchmarks
+.PHONY: demo test lint test-oldest test-newest test-install benchmarks
 
 demo: .venv/.experiments
 	.venv/bin/optax-polyak compare
@@ -29,6 +29,9 @@ test-newest:
 	$(NEWEST_PYTHON) -m venv .venv-newest
 	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
 	.venv-newest/bin/python $(PYTEST)
+
+test-install: .venv/.test
+	POLYAK_INSTALL=1 .venv/bin/python -m pytest tests/docs/test_installation.py
 
 benchmarks: .venv/.benchmarks
 	$(if $(DATA),,$(error Name the folder of data sets: make benchmarks DATA=path))

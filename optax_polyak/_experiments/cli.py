@@ -11,11 +11,14 @@ from optax_polyak._experiments.errors import InputError
 
 _NETWORK_DEFAULTS = {"depth": 10, "width": 8, "stem_stride": 2}
 _CIFAR_EPOCHS = 10
+_MAX_COUNT = 500_000_000  # three times as many epochs still fit 32 bits
 
 
 def _count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
-        raise argparse.ArgumentTypeError(f"must be a whole number, 1 or more, not {text!r}")
+    if not text.isdecimal() or not 1 <= int(text) <= _MAX_COUNT:
+        raise argparse.ArgumentTypeError(
+            f"must be a whole number from 1 to {_MAX_COUNT:,}, not {text!r}"
+        )
     return int(text)
 
 
@@ -118,11 +121,20 @@ def _reproduce(arguments: argparse.Namespace) -> None:
         print(reports.convex(results))
 
 
+def _check_folders(arguments: argparse.Namespace) -> None:
+    data, out = getattr(arguments, "data", None), arguments.out
+    if data is not None and not data.is_dir():
+        raise InputError(f"{data} is not a folder: give --data the folder of data sets.")
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file: give --out a folder to write in.")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     was_x64 = jax.config.read("jax_enable_x64")
     jax.config.update("jax_enable_x64", getattr(arguments, "name", None) != "cifar")
     try:
+        _check_folders(arguments)
         (_compare if arguments.command == "compare" else _reproduce)(arguments)
     except InputError as error:
         problem = str(error)
@@ -133,6 +145,10 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
     except OSError as error:
         problem = f"{error}: check the path, or name a writable folder with --out."
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "RESOURCE_EXHAUSTED" not in str(error):
+            raise
+        problem = "Out of memory: use less data, a smaller network or smaller batches."
     except KeyboardInterrupt:
         print(
             f"\nInterrupted. The finished curves are in {arguments.out}.", file=sys.stderr

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, norm, subtract
+from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, norm, subtract, widen
 
 _BITS = (7, 10)  # in the mantissas of bfloat16 and TF32
 _MARGIN = 32  # times the noise, which a decrease must exceed
@@ -51,10 +51,11 @@ def is_lost_in_products(
     `change_to`, the `required` decrease and float32's own `noise` are in units of `unit`.
     """
     dtype, params = unit.dtype, cast_like(params, params)
+    batch_grad = cast_like(batch_grad, widen(params))
     if not any(x.dtype == np.float32 for x in jax.tree.leaves(params)):
         return jnp.array(False), jnp.int32(0)
     # The weights' errors add up like random ones, and those of a probe all in one sense.
-    terms = jax.tree.map(lambda g, x: abs(g * x.astype(g.dtype)), batch_grad, params)
+    terms = jax.tree.map(lambda g, x: abs(g * x), batch_grad, widen(params))
     scatter = norm(terms, dtype)
     share = scatter / sum(term.astype(dtype).sum() for term in jax.tree.leaves(terms))
     enabled &= required < _MARGIN * 2.0 ** -_BITS[0] * scatter / unit

@@ -69,9 +69,8 @@ def _is_shortened(sample: Sample, snapshot: Snapshot) -> jax.Array:
     """Before the first step the snapshot is x, so the batch's two gradients are one."""
     dtype = scalar_dtype(sample.params)
     is_same_point = norm(subtract(sample.params, snapshot.point), dtype) == 0
-    return is_same_point & (
-        norm(sample.grad, dtype) < 0.9 * norm(sample.snapshot_grad, dtype)
-    )
+    ratio = norm(sample.grad, dtype) / norm(sample.snapshot_grad, dtype)
+    return is_same_point & (ratio > 0) & (ratio < 0.9)
 
 
 def variance_reduced(

@@ -8,6 +8,7 @@ import tarfile
 from pathlib import Path
 
 import libsvmdata
+import jax
 import numpy as np
 import pytest
 from scipy import sparse
@@ -81,8 +82,8 @@ def test_compare_on_a_sparse_file(folder):
         ("compare .", "cannot be read"),
         ("compare --methods adamw", "choose from"),
         ("compare --out w8a", "--out"),
-        ("reproduce libsvm --data absent", "get duke"),
-        ("reproduce cifar --data absent", "cifar-10-python.tar.gz"),
+        ("reproduce libsvm --data ..", "get duke"),
+        ("reproduce cifar --data ..", "cifar-10-python.tar.gz"),
         ("reproduce synthetic --width 4", "for cifar"),
     ],
 )
@@ -91,6 +92,22 @@ def test_mistakes_get_one_line(words, message, folder, capsys, monkeypatch):
     assert command(*words.split()) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_wrong_folders_counts_and_memory_get_no_traceback(tmp_path, capsys, monkeypatch):
+    (file := tmp_path / "cifar10.npz").write_text("text")
+    monkeypatch.setattr(convex, "run", lambda *_, **__: jax.numpy.zeros(2**55).item(0))
+    for words, message in [
+        (("reproduce", "libsvm", "--data", file), "is not a folder: give --data"),
+        (("compare", "--out", file), "is a file: give --out"),
+        (("reproduce", "cifar", "--data", tmp_path), "no .npz archive"),
+        (("reproduce", "synthetic"), "Out of memory"),
+    ]:
+        assert command(*words) == 2
+        assert message in capsys.readouterr().err
+    with pytest.raises(SystemExit):
+        command("compare", "--epochs", 2**31)
+    assert "from 1 to 500,000,000" in capsys.readouterr().err
 
 
 def test_without_a_folder_the_fetcher_is_asked(monkeypatch):

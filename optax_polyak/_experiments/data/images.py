@@ -60,6 +60,8 @@ def load_images(name: str, folder: Path) -> Images:
 
 
 def _read_npz(path: Path) -> list[np.ndarray]:
+    if not zipfile.is_zipfile(path):  # NumPy would advise loading it as a pickle
+        raise ValueError("it is no .npz archive")
     with path.open("rb") as stream, np.load(stream) as file:
         if missing := [name for name in _ARRAYS if name not in file]:
             raise ValueError(f"it lacks the arrays {', '.join(missing)}")
