@@ -64,13 +64,13 @@ class _Trainer:
         self.run = params, opt.init(params)
         self.batches, self.repeats, self.count = batches, repeats, 0
         self.data = batches[0] if polyak.refresh_due(self.run[1]) else None
-        step = jax.jit(functools.partial(_step, opt, _mlp_loss), donate_argnums=(0, 1))
-        self.compiled = compile_timed(step, *self.run, batches[0], self.data)
+        self.step = jax.jit(functools.partial(_step, opt, _mlp_loss), donate_argnums=(0, 1))
+        self.compiled = compile_timed(self.step, *self.run, batches[0], self.data)
 
     def __call__(self) -> Any:
         for self.count in range(self.count + 1, self.count + 1 + self.repeats):  # noqa: B020
             batch = self.batches[self.count % len(self.batches)]
-            self.run = self.compiled.fn(*self.run, batch, self.data)
+            self.run = self.step(*self.run, batch, self.data)
         return self.run
 
 

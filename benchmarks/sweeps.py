@@ -112,13 +112,13 @@ def _timed(fits: Callable[[], Any]) -> tuple[float, np.ndarray | None]:
 
 
 def compare(raw: Table, sweep: Sweep) -> list[str]:
-    """scikit-learn gets the loosest `tol` that is as accurate, among powers of ten."""
+    """scikit-learn gets its default `tol`, or a tighter one if it needs that."""
     jax.clear_caches()
     own_time, own = _timed(lambda: [ours(raw, sweep)])
     if own is None:
         raise RuntimeError("minimize ran out of patience.")
     own_values, scale = _values(raw, sweep, own[0]), np.subtract(*raw.levels)
-    for tol in 10.0 ** -np.arange(3, 10):
+    for tol in 10.0 ** -np.arange(4, 10):
         peer_time, peer = _timed(functools.partial(scikit_learn, raw, sweep, tol))
         if peer is None:
             return [

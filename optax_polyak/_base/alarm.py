@@ -45,11 +45,11 @@ class Alarm:
                 )
         return np.zeros_like(counts)
 
-    def __call__(self, condition: jax.Array, count: Any = 1) -> jax.Array:
+    def __call__(self, condition: jax.Array, count: jax.Array) -> jax.Array:
         """Returns True. The step must depend on that, or the warning is optimized away."""
         if _is_muted.get():
             return jnp.array(True)
-        count = jnp.where(condition, jnp.int32(count), np.int32(0))
+        count = jnp.where(condition, count, np.int32(0))
         return _alarm.bind(count, sound=self._sound) == 0
 
 

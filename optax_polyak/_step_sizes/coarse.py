@@ -44,7 +44,6 @@ def is_lost_in_products(
     required: jax.Array,
     noise: jax.Array,
     unit: jax.Array,
-    enabled: jax.Array,
 ) -> tuple[jax.Array, jax.Array]:
     """The answer, and the losses that it took, which is none for a clear decrease.
 
@@ -58,7 +57,7 @@ def is_lost_in_products(
     terms = jax.tree.map(lambda g, x: abs(g * x), batch_grad, widen(params))
     scatter = norm(terms, dtype)
     share = scatter / sum(term.astype(dtype).sum() for term in jax.tree.leaves(terms))
-    enabled &= required < _MARGIN * 2.0 ** -_BITS[0] * scatter / unit
+    enabled = required < _MARGIN * 2.0 ** -_BITS[0] * scatter / unit
 
     def try_probe(old: Any) -> Any:
         """For each precision, half of the way along the stair and then all of it."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
+from optax_polyak._base.branching import run_if
 from optax_polyak._base.eager import run_compiled
 from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
@@ -111,15 +112,18 @@ def _linesearch_rule(
         resolved = search.resolved & objective.is_informative(unit)
         num_trials = search.num_trials
         if jax.tree.leaves(memory):  # in which a short step would stay for good
-            is_lost, num_probes = is_lost_in_products(
-                change_to,
-                params,
-                grad,
-                objective.batch_grad,
-                required=scalar(slope_rtol, dtype) * search.step * slope,
-                noise=noise,
-                unit=unit,
-                enabled=resolved & has_step & (step < _LOWERED * state.learning_rate),
+            is_lost, num_probes = run_if(
+                resolved & has_step & (step < _LOWERED * state.learning_rate),
+                lambda _: is_lost_in_products(
+                    change_to,
+                    params,
+                    grad,
+                    objective.batch_grad,
+                    required=scalar(slope_rtol, dtype) * search.step * slope,
+                    noise=noise,
+                    unit=unit,
+                ),
+                (jnp.array(False), counter()),
             )
             resolved, num_trials = resolved & ~is_lost, num_trials + num_probes
         learned = state._replace(learning_rate=step, armijo_step=search.step, memory=memory)

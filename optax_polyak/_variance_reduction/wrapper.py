@@ -1,6 +1,7 @@
 """The one variance-reduction wrapper: the paper's Algorithm 1 without its step size."""
 
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,6 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
-from optax_polyak._base.alarm import Alarm
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment
@@ -35,9 +35,8 @@ from optax_polyak._variance_reduction.method import (
 
 _SHORTENED = (
     "The gradient given to `update` is shorter than that of `value_fn`, so variance "
-    "reduction will take wrong steps. Clip after this optimizer and not before it, use "
-    "chunked_value_and_grad in place of optax.MultiSteps, and give `value_fn` the step's "
-    "own batch and Dropout mask."
+    "reduction will take wrong steps. Clip after this optimizer and not before it, and "
+    "give `value_fn` the step's own batch and Dropout mask."
 )
 
 
@@ -65,12 +64,18 @@ def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
     return full_grad
 
 
-def _is_shortened(sample: Sample, snapshot: Snapshot) -> jax.Array:
-    """Before the first step the snapshot is x, so the batch's two gradients are one."""
+def _warn_if_shortened(sample: Sample, state: SVRGState) -> None:
+    """Before the first step the snapshot is x, so the batch's two gradients are one.
+
+    Only outside `jit`: inside, the comparison would cost every step time and memory.
+    """
+    if settings.concrete(~state.has_snapshot) != 1:
+        return
     dtype = scalar_dtype(sample.params)
-    is_same_point = norm(subtract(sample.params, snapshot.point), dtype) == 0
+    is_same_point = norm(subtract(sample.params, state.snapshot.point), dtype) == 0
     ratio = norm(sample.grad, dtype) / norm(sample.snapshot_grad, dtype)
-    return is_same_point & (ratio > 0) & (ratio < 0.9)
+    if settings.concrete(is_same_point & (ratio > 0) & (ratio < 0.9)):
+        warnings.warn(_SHORTENED, RuntimeWarning, stacklevel=3)
 
 
 def variance_reduced(
@@ -79,7 +84,6 @@ def variance_reduced(
     if not callable(refresh_prob):
         settings.check_settings(refresh_prob=refresh_prob)
     key_data(key)
-    alarm = Alarm(_SHORTENED)
 
     def init(params: Tree) -> SVRGState:
         arguments.check_unmasked(params)
@@ -116,6 +120,7 @@ def variance_reduced(
         if value is not None:
             usable &= jnp.isfinite(arguments.real_scalar(value, "`value`"))
         is_first = ~state.has_snapshot
+        _warn_if_shortened(sample, state)
 
         def refresh(old: SVRGState) -> SVRGState:
             new = Snapshot(cast_like(params, old.snapshot.point), full_grad_fn(params))
@@ -126,8 +131,6 @@ def variance_reduced(
                 inner_state, accepted = method.refresh(inner_state, event)
                 inner_state = optax.tree.where(finite, inner_state, old.inner_state)
                 keep &= accepted
-            is_wrong = is_first & usable & finite & _is_shortened(sample, old.snapshot)
-            keep &= alarm(is_wrong)
             num_refreshes = increment(old.num_refreshes)
             for _ in range(method.extra_full_gradients):
                 num_refreshes = increment(num_refreshes, is_first)

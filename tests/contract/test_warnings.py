@@ -1,4 +1,4 @@
-"""Faults that only the running code can see are named, under `jit` too."""
+"""Faults that only the running code can see are named."""
 
 import functools
 import warnings
@@ -72,24 +72,11 @@ def test_a_run_can_be_differentiated(x64):
 
 @pytest.mark.parametrize("name", ["svrg", "auto_svrg"])
 def test_clipping_before_variance_reduction_is_named(name):
+    def first_step(*chain):
+        opt, x = optax.chain(*chain), jnp.zeros(5)
+        return update(opt, PROBLEM.jax_loss, x, opt.init(x), PROBLEM.data, PROBLEM.data)
+
     clip = optax.clip_by_global_norm(0.1)
-    (message,) = messages(train, optax.chain(clip, build(name)), 0.0)
+    (message,) = messages(first_step, clip, build(name))
     assert "Clip after this optimizer" in message
-    assert not messages(train, optax.chain(build(name), clip), 0.0)
-
-
-def test_multisteps_around_variance_reduction_is_named():
-    opt, x = optax.MultiSteps(build("svrg"), 2), jnp.zeros(())
-    data = jnp.array([-1.0, 2.0])
-
-    def loss(x, batch):
-        return jnp.mean((x - batch) ** 2)
-
-    def go():
-        state = opt.init(x)
-        for row in data:
-            state = update(opt, loss, x, state, row, data)[1]
-        return state
-
-    (message,) = messages(go)
-    assert "in place of optax.MultiSteps" in message
+    assert not messages(first_step, build(name), clip)

@@ -7,8 +7,8 @@ import shutil
 import tarfile
 from pathlib import Path
 
-import libsvmdata
 import jax
+import libsvmdata
 import numpy as np
 import pytest
 from scipy import sparse
