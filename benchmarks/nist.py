@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import jax.experimental
 import jax.numpy as jnp
 import numpy as np
 from jax.numpy import arctan, cos, exp, pi, sin
@@ -16,6 +17,8 @@ import optax_polyak as polyak
 from optax_polyak._experiments.curves import table
 
 Model = Callable[[Any, Any], Any]
+# JAX has had it at the top since 0.8.
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 def _rational(degree: int) -> Model:
@@ -83,7 +86,7 @@ class Reference(NamedTuple):
         )
 
     def by_scipy(self, start: Any, **options: Any) -> Any:
-        with jax.enable_x64(), np.errstate(all="ignore"):
+        with enable_x64(True), np.errstate(all="ignore"):
             residuals = jax.jit(lambda b: self.model(b, self.data[0]) - self.data[1])
             jacobian = jax.jit(jax.jacfwd(residuals))
             return optimize.least_squares(
@@ -122,7 +125,7 @@ def read(path: Path) -> Reference:
 def verdicts(reference: Reference, bits: int) -> Iterator[tuple[str, bool]]:
     """From each start, the status and whether the result is a minimum."""
     for start in reference.starts:
-        with jax.enable_x64(bits == 64):
+        with enable_x64(bits == 64):
             result = polyak.minimize(reference.loss, start, reference.data, progress=False)
         yield result.status, result.converged and reference.is_minimum(result.params)
 

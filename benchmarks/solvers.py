@@ -111,8 +111,11 @@ def against_scikit_learn(folder: Path) -> str:
             f"{1e3 * times[k]:.0f}".replace("inf", f"> {1e3 * PATIENCE:.0f}")
             for k in ("minimize", *SOLVERS)
         ]
+        leads = [f"{ratio:.2f}" for ratio in ratios[-1]]
+        if name not in DENSE:
+            cells[-1] = leads[-1] = ""
         own = f"{1e3 * times['to tol']:.0f}", f"{first_call:.1f}"
-        rows.append([name, epochs, *cells, *(f"{r:.2f}" for r in ratios[-1]), *own])
+        rows.append([name, epochs, *cells, *leads, *own])
     means = [f"**{mean:.2f}**" for mean in stats.gmean(ratios[:-1])]
     rows.insert(-1, ["geometric mean", *[""] * 7, *means, "", ""])
     header = ["Set", "epochs", "minimize, ms", *SOLVERS, "vs SAG(A)", "vs best of four"]

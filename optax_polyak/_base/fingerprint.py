@@ -110,8 +110,9 @@ class _Reader:
             self.primitives.add(primitive)
             sizes = (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
             self.peak = max([self.peak, *sizes])
-            if primitive.startswith(("custom_jvp", "custom_vjp")):  # new at every trace
-                settings = {"call_jaxpr": settings["call_jaxpr"]}
+            if primitive.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
+                # Their rules are new objects at every trace.
+                settings = {k: v for k, v in settings.items() if k.startswith("call")}
             key += [primitive, *settings, self._describe([*settings.values()])]
             key += map(name, (*equation.invars, *equation.outvars))
         return *key, *map(name, jaxpr.outvars)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax import export
 
 import optax_polyak as polyak
 from tests.catalogue import POLYAK, build, each
@@ -58,7 +59,7 @@ def test_one_stalled_member_of_a_vmap_warns():
 def test_a_step_has_no_effects_and_can_be_exported(name):
     go = jax.jit(functools.partial(train, build(name)))
     assert not jax.make_jaxpr(go)(0.0).effects
-    exported = jax.export.export(go)(0.0)
+    exported = export.export(go)(0.0)
     np.testing.assert_allclose(exported.call(0.0), go(0.0), rtol=1e-5)
 
 

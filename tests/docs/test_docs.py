@@ -1,6 +1,7 @@
 """Every recipe and docstring example runs, and does what its text says."""
 
 import doctest
+import re
 
 import chex
 import jax
@@ -11,6 +12,7 @@ import pytest
 from flax import nnx
 
 import optax_polyak as polyak
+from optax_polyak._minimize.result import Status
 from tests.docs.recipes import RECIPES, ROOT, execute
 from tests.problems import update
 
@@ -92,9 +94,35 @@ def solves_least_squares(r):
     np.testing.assert_allclose(r.params, solution, atol=1e-2)
 
 
-def resumes(r):
-    assert (r.result.status, r.result.history.epoch[0]) == ("converged", 2)
-    np.testing.assert_allclose(r.result.params, np.arange(50), atol=0.01)
+def keeps_the_base(r):
+    for tuned in r.tuned:
+        np.testing.assert_array_equal(tuned["base"], r.params["base"])
+        assert r.tuned_loss(tuned, r.data) < 0.2 * r.tuned_loss(r.params, r.data)
+
+
+def ridge(r, strength):
+    """The weights, and the matrix that gives them."""
+    centred = r.X - r.X.mean(axis=0)
+    inverse = np.linalg.inv(centred.T @ centred / len(r.y) + strength * np.eye(3))
+    return inverse @ centred.T @ r.y / len(r.y), inverse
+
+
+def sweeps(r):
+    assert r.result.converged
+    assert r.path.converged.all()
+    assert (r.path.params["w"] != 0).sum(axis=1)[::5].tolist() == [2, 1]
+    for fit, strength in zip((r.result, *r.ridges), (0, 0.1, 10), strict=True):
+        np.testing.assert_allclose(fit.params["w"][:2], ridge(r, strength)[0][:2], 1e-3)
+
+
+def has_the_implicit_gradient(r):
+    weights, inverse = ridge(r, 10)
+    assert r.sensitivity == pytest.approx(-(inverse @ weights)[0], rel=1e-3)
+
+
+def fits_a_line(r):
+    assert r.result.status == "converged"
+    np.testing.assert_allclose(r.result.params[::-1], np.polyfit(*r.data, 1), 1e-3)
 
 
 def readme_step(r):
@@ -127,7 +155,11 @@ CHECKS = {
     "Data too large for a device": streams,
     "From optax.polyak_sgd": same_steps,
     "From JAXopt": solves_least_squares,
-    "minimize": resumes,
+    "Fine-tuning": keeps_the_base,
+    "Lookahead": learns,
+    "Sweeps": sweeps,
+    "Gradients of the solution": has_the_implicit_gradient,
+    "Fit": fits_a_line,
     "Train": readme_step,
 }
 
@@ -140,6 +172,7 @@ def test_recipe(name):
 def test_every_recipe_has_a_check():
     assert RECIPES.keys() - CHECKS.keys() == {  # the set-ups
         "Integrations",
+        "minimize",
         "Moving from Optax's and JAXopt's optimizers",
     }
 
@@ -152,6 +185,12 @@ def test_docstring_example(name):
     )
     assert test.examples or name.startswith("scale_by_")
     assert not doctest.DocTestRunner().run(test).failed
+
+
+def test_the_table_of_statuses_is_the_codes():
+    page = (ROOT / "docs" / "minimize.md").read_text("utf-8")
+    listed = re.findall(r'^\| `"(\w+)"` \| (\d+) \|', page, re.MULTILINE)
+    assert listed == [(status.name, str(status.value)) for status in Status]
 
 
 def test_the_api_page_lists_every_public_name():

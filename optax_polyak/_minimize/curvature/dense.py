@@ -179,9 +179,10 @@ def build(problem: Problem, slope: Slope) -> Model:
     downhill = jnp.where(jnp.arange(problem.size) == lowest.argmin(), abs(lowest), 0)
     downhill = times(jnp.where(downhill > 0, downhill**-0.5, 0), directions)
     decrement = (weights * pull * pull).sum()
-    if slope.orthant is None:  # or a step could land on the saddle
-        is_up = times(downhill, slope.residual) > 0
-        step += jnp.where(is_up, -downhill, downhill) * jnp.sqrt(decrement) / 8
+    if slope.orthant is None:
+        # With no slope along its negative curvature, the step would end on the saddle.
+        is_level = times(downhill, slope.residual) ** 2 < floor * decrement
+        step += jnp.where(is_level, downhill * jnp.sqrt(decrement) / 8, 0)
     return Model(
         metric=metric,
         step=step,

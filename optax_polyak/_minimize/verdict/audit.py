@@ -97,7 +97,7 @@ def audit(
         downhill=jnp.sqrt(depth) * model.downhill,
         ahead=_AHEAD * model.step,
         doubled=x,
-        shrunk=(_SHRUNK - 1) * x,
+        shrunk=jnp.where(model.dead, 0, _SHRUNK * x) - x,
         nudged=_nudge(problem, x, jnp.where(model.dead, 0, model.scale)),
     )
     wanted = jnp.stack(
