@@ -98,13 +98,20 @@ class Reference(NamedTuple):
             )
 
     def is_minimum(self, b: Any) -> bool:
-        """The certified one, or another that SciPy, in float64, does not leave."""
+        """The certified one, or another strict one that SciPy, in float64, does not leave.
+
+        SciPy does not leave a plateau either, but there the Hessian is singular.
+        """
         b = np.asarray(b, float)
         if self.is_certified(b):
             return True
         found = self.by_scipy(b, ftol=1e-15, xtol=1e-15, gtol=1e-15)
-        is_plateau = not found.jac.any(axis=0).all()
-        return not is_plateau and np.allclose(b, found.x, rtol=1e-3, atol=0)
+        with enable_x64(True), np.errstate(all="ignore"):
+            hessian = np.array(jax.jit(jax.hessian(self.loss))(found.x, self.data))
+            scale = np.sqrt(np.diag(hessian))
+            hessian /= np.outer(scale, scale)
+        is_strict = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-12
+        return bool(is_strict) and np.allclose(b, found.x, rtol=1e-3, atol=0)
 
 
 def read(path: Path) -> Reference:

@@ -80,13 +80,15 @@ def test_an_exact_fit():
     assert_converged(fit_squares((features, features @ truth)), truth, 4e-5 * truth)
 
 
-def test_a_redundant_column_gets_no_arbitrary_share():
+@pytest.mark.parametrize("level", [0, 1000])
+def test_a_redundant_column_gets_no_arbitrary_share(level):
     features, targets = linear()
     features[:, 1] -= 2005
     features[:, 3] = 2 * features[:, 1]
-    result = fit_squares((features, targets))
+    start = level * np.array([0.0, 2, 0, -1])  # which changes no prediction
+    result = fit_squares((features, targets), start)
     solution, errors = least_squares(features[:, :3], targets)
-    shared = np.append(solution * [1, 0.5, 1], solution[1] / 4)
+    shared = start + np.append(solution * [1, 0.5, 1], solution[1] / 4)
     assert_converged(result, shared, errors[[0, 1, 2, 1]])
 
 
@@ -148,6 +150,19 @@ def test_a_saddle_is_named_and_a_small_start_leaves_it():
     result = fit(loss, np.array([0.1, -0.05]), rows)
     assert result.status == "converged"
     assert result.params.prod() == pytest.approx(rows.mean(), rel=1e-4)
+
+
+def test_a_model_that_has_become_a_constant_is_not_converged():
+    def loss(b, batch):
+        return jnp.mean((b[0] * jnp.exp(b[1] / (batch[0] + b[2])) - batch[1]) ** 2)
+
+    x = np.linspace(50, 125, 16)
+    y = 0.006 * np.exp(6000 / (x + 350))
+    for start in [1e13, -1e15, 5e13], [y.mean() / np.e, 1e12, 1e12]:
+        result = fit(loss, np.array(start), (x, y))
+        assert result.history.loss[-1] == pytest.approx(y.var(), rel=1e-4)
+        assert result.status == "ill_conditioned"
+        assert "start elsewhere" in result.message
 
 
 def test_float32s_limits_are_named():

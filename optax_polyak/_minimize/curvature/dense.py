@@ -19,6 +19,7 @@ from optax_polyak._minimize.curvature.model import (
     eigh,
     is_dead,
     resolution,
+    standard_error,
     times,
 )
 from optax_polyak._minimize.problem import Problem
@@ -28,6 +29,8 @@ from optax_polyak._minimize.problem import Problem
 _BUDGET = 12
 _MIN_ROWS_PER_PARAMETER = 4
 _MAX_ROUNDS = 3  # enough to tell the weakest curvature that the dtype can hold from none
+# A curvature that a gradient at the default `tol` can fake, on a bent ridge that is level.
+_WEAK = 1e-5
 _NOISE = 30  # times ε: a bound on the rounding of a gradient summed over sorted rows
 
 
@@ -153,6 +156,24 @@ def _step_within_orthant(slope: Slope, factor: jax.Array) -> tuple[jax.Array, ja
     return jax.lax.while_loop(lambda path: path[-1], follow, start)[:2]
 
 
+def _spare(
+    x: jax.Array,
+    scale: jax.Array,
+    directions: jax.Array,
+    curvatures: jax.Array,
+    error: jax.Array,
+) -> jax.Array:
+    """The share of x along weak directions that, by the model, the fit could do without.
+
+    Zero unless that is most of x, as it is far out on a ridge.
+    """
+    parts = times(directions, scale**2 * x)
+    costs = curvatures * parts**2
+    parts = jnp.where((curvatures < _WEAK) & (costs <= error), parts, 0)
+    is_most = (parts**2).sum() > ((scale * x) ** 2).sum() / 2
+    return jnp.where(is_most, times(parts, directions), 0)
+
+
 def build(problem: Problem, slope: Slope) -> Model:
     eps, floor = problem.eps, resolution(problem.eps)
     found = _decompose(problem, slope)
@@ -183,6 +204,7 @@ def build(problem: Problem, slope: Slope) -> Model:
         # With no slope along its negative curvature, the step would end on the saddle.
         is_level = times(downhill, slope.residual) ** 2 < floor * decrement
         step += jnp.where(is_level, downhill * jnp.sqrt(decrement) / 8, 0)
+    error = standard_error(problem, spread)
     return Model(
         metric=metric,
         step=step,
@@ -194,5 +216,6 @@ def build(problem: Problem, slope: Slope) -> Model:
         dead=found.dead,
         uphill=times(jnp.where(pull < 0, -1, 1) * jnp.sqrt(shares), directions),
         downhill=downhill,
+        spare=_spare(slope.x, found.scale, directions, abs(curvatures), error),
         rows=found.cost.astype(problem.dtype) * (problem.data.batch_size * problem.size),
     )

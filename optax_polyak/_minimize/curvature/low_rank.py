@@ -177,5 +177,6 @@ def build(
         dead=is_blank & is_free,
         uphill=-found.step / jnp.sqrt(positive_or(found.decrement, 1)),
         downhill=downhill,
+        spare=zeros,
         rows=float(rows) + found.iterations.astype(problem.dtype) * data.num_rows,
     )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._minimize.penalty import Orthant
+from optax_polyak._minimize.problem import Problem
 
 # Up to here the Hessian is held whole. Beyond, its eigenvectors cost more than they save.
 MAX_DENSE = 512
@@ -84,7 +85,13 @@ class Model(NamedTuple):
     dead: jax.Array  # the parameters that have no curvature at all
     uphill: jax.Array  # a direction v with vᵀHv = 1 that has a share in all of H
     downhill: jax.Array  # a direction v with vᵀHv = −1 on the sample, or zero
+    spare: jax.Array  # a share of x that the loss seems not to need, or zero
     rows: Any  # Hessian-vector products, counted by rows
+
+
+def standard_error(problem: Problem, spread: jax.Array) -> jax.Array:
+    """The decrement at a distance of one standard error."""
+    return spread / float(problem.size * problem.data.num_rows)
 
 
 def rounding_floor(x: jax.Array, scale: jax.Array, eps: float) -> jax.Array:

@@ -16,7 +16,7 @@ from optax_polyak._minimize.problem import Point, Problem
 # The model is trusted if it holds this many times as far out as it puts the minimum, which
 # is Kantorovich's condition. In a bent valley the curvature there is higher, and on the
 # tail of an exponential, whose end is never reached, it is far higher.
-_REACH, _BENT, _TAIL = 16, 10, 1e4
+_REACH, _BENT, _TAIL = 16, 4, 1e4
 _AHEAD = 1000  # Newton's steps, beyond which the loss is said to have no minimum in sight
 _SHRUNK = 1 / 64  # of x: near zero, where a loss that ignores the scale may be undefined
 _TF32_BITS = 10
@@ -29,6 +29,7 @@ class Audit(NamedTuple):
     is_tail: jax.Array  # of an exponential, or the plateau beyond one
     recedes: jax.Array  # the minimum, as x grows
     keeps_falling: jax.Array
+    is_ridge: jax.Array  # level here to the precision, but not all the way
     is_saddle: jax.Array
     is_coarse: jax.Array  # the loss rounds its parameters, as an accelerator's products do
 
@@ -44,6 +45,7 @@ class _Probes(NamedTuple):
     doubled: Any
     shrunk: Any
     nudged: Any
+    spared: Any
 
 
 def _nudge(problem: Problem, x: jax.Array, scale: jax.Array) -> jax.Array:
@@ -99,9 +101,20 @@ def audit(
         doubled=x,
         shrunk=jnp.where(model.dead, 0, _SHRUNK * x) - x,
         nudged=_nudge(problem, x, jnp.where(model.dead, 0, model.scale)),
+        spared=-model.spare,
     )
     wanted = jnp.stack(
-        _Probes(True, may_claim, True, True, ~may_claim, is_free, is_free, ~may_claim)
+        _Probes(
+            here=True,
+            uphill=may_claim,
+            revived=True,
+            downhill=True,
+            ahead=~may_claim,
+            doubled=is_free,
+            shrunk=is_free,
+            nudged=~may_claim,
+            spared=may_claim & is_free,
+        )
     )
     wanted &= (jnp.stack(moves) != 0).any(axis=1) & is_plain
     wanted = wanted.at[0].set(data.steps_per_epoch > 1)
@@ -127,6 +140,11 @@ def audit(
     is_plateau = (model.dead & (grad.revived != grad.here) & (point.grad == 0)).any()
     slope_ahead = (survey.slope.residual * moves.ahead).sum() + bend.ahead
     falls = (slope_ahead <= 0) & (value.ahead <= value.here + slack)
+    # Redundant columns can give up their spare share. A model that has degenerated cannot.
+    lost = jnp.maximum(
+        value.spared - value.here - slack,
+        model.metric.squared_norm(grad.spared - grad.here),
+    )
     grads_differ, values_differ = _compare(
         problem, point, survey, error, value.here, grad.here
     )
@@ -136,6 +154,7 @@ def audit(
         is_tail=~(bend.uphill <= _TAIL * depth) | (is_plateau & is_wanted.revived),
         recedes=recedes,
         keeps_falling=is_wanted.ahead & is_free & (falls | (value.ahead == -np.inf)),
+        is_ridge=is_wanted.spared & ~(lost <= depth + problem.size * error),
         is_coarse=is_wanted.nudged
         & ~model.dead.all()
         & (abs(bend.nudged) < ((model.scale * moves.nudged) ** 2).sum() / 4),

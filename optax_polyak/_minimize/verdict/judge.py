@@ -13,7 +13,7 @@ import numpy as np
 
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.scalars import counter, increment
-from optax_polyak._minimize.curvature.model import resolution
+from optax_polyak._minimize.curvature.model import resolution, standard_error
 from optax_polyak._minimize.curvature.survey import Survey
 from optax_polyak._minimize.problem import Point, Problem
 from optax_polyak._minimize.result import Status
@@ -55,11 +55,6 @@ def first_that_holds(
     return otherwise
 
 
-def _standard_error(problem: Problem, spread: jax.Array) -> jax.Array:
-    """The decrement at a distance of one standard error."""
-    return spread / float(problem.size * problem.data.num_rows)
-
-
 def _limit(tol: jax.Array) -> jax.Array:
     return (_MAX_DISTANCE * jnp.maximum(tol / DEFAULT_TOL, 1)) ** 2
 
@@ -69,7 +64,7 @@ def allowance(
 ) -> jax.Array:
     """The largest decrement that `judge` could call converged."""
     largest = jnp.maximum(
-        _limit(tol) * _standard_error(problem, spread), _NEAR_FLOOR * floor
+        _limit(tol) * standard_error(problem, spread), _NEAR_FLOOR * floor
     )
     if problem.task.optimizer is not None:
         largest = jnp.maximum(largest, 12 * (tol / problem.eps) ** 2 * floor)
@@ -85,7 +80,7 @@ def judge(
     is_audit_due: jax.Array,
 ) -> Verdict:
     model, floor, eps = survey.model, survey.floor, problem.eps
-    decrement, error = model.decrement, _standard_error(problem, model.spread)
+    decrement, error = model.decrement, standard_error(problem, model.spread)
 
     # The default method only goes down, so it idles only where nothing is left to gain.
     # Another optimizer may just be slow or noisy.
@@ -132,6 +127,7 @@ def judge(
             (found.is_no_mean, Status.not_a_mean),
             (stops & found.is_saddle & ~found.keeps_falling, Status.saddle),
             (stops & (found.is_tail | found.recedes), Status.no_minimum),
+            (passes & found.is_ridge, Status.ill_conditioned),
             (passes, Status.converged),
             (found.keeps_falling & (tol > 0), Status.no_minimum),
             (gives_up & found.is_coarse, Status.precision),

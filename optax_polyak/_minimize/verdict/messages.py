@@ -82,7 +82,8 @@ def explain(
             return (
                 f"The problem is too ill-conditioned for {dtype}: some parameters can "
                 "nearly stand in for each other, so their values may be far off. Centre "
-                f"the columns, drop near copies or add a small penalty{wider}."
+                f"the columns, drop near copies or add a small penalty{wider}. If they "
+                "have grown huge, the model has degenerated: start elsewhere."
             )
         case Status.no_minimum:
             return (
