@@ -137,33 +137,36 @@ def verdicts(reference: Reference, bits: int) -> Iterator[tuple[str, bool]]:
         yield result.status, result.converged and reference.is_minimum(result.params)
 
 
+def moved(reference: Reference, rng: np.random.Generator) -> Reference:
+    """With four starts around each of NIST's, each parameter off by about 30%."""
+    starts = np.repeat(reference.starts, 4, axis=0)
+    return reference._replace(starts=starts * rng.lognormal(0, 0.3, starts.shape))
+
+
+def _rows(kind: str, references: list[Reference]) -> Iterator[list[Any]]:
+    for bits in (32, 64):
+        found = [pair for one in references for pair in verdicts(one, bits)]
+        jax.clear_caches()
+        others = collections.Counter(s for s, _ in found if s != "converged")
+        solved, claimed = sum(x for _, x in found), len(found) - others.total()
+        refusals = ", ".join(f"{n} {status}" for status, n in others.most_common())
+        solver = f"minimize, float{bits}"
+        yield [kind, solver, len(found), solved, claimed - solved, refusals]
+    fits = [(one, one.by_scipy(start)) for one in references for start in one.starts]
+    claimed = sum(fit.success for _, fit in fits)
+    solved = sum(fit.success and one.is_minimum(fit.x) for one, fit in fits)
+    refusals = f"{len(fits) - claimed} failed" * (claimed < len(fits))
+    yield [kind, "least_squares, float64", len(fits), solved, claimed - solved, refusals]
+
+
 def report(data: Path) -> str:
-    rows = []
-    for kind in ("linear", "nonlinear"):
-        references = [*map(read, sorted((data / "nist" / kind).glob("*.dat")))]
-        for bits in (32, 64):
-            found = [pair for one in references for pair in verdicts(one, bits)]
-            jax.clear_caches()
-            others = collections.Counter(s for s, _ in found if s != "converged")
-            solved, claimed = sum(x for _, x in found), len(found) - others.total()
-            refusals = ", ".join(f"{n} {status}" for status, n in others.most_common())
-            rows.append(
-                [
-                    kind,
-                    f"minimize, float{bits}",
-                    len(found),
-                    solved,
-                    claimed - solved,
-                    refusals,
-                ]
-            )
-        fits = [(one, one.by_scipy(start)) for one in references for start in one.starts]
-        claimed = sum(fit.success for _, fit in fits)
-        solved = sum(fit.success and one.is_minimum(fit.x) for one, fit in fits)
-        refusals = f"{len(fits) - claimed} failed" * (claimed < len(fits))
-        rows.append(
-            [kind, "least_squares, float64", len(fits), solved, claimed - solved, refusals]
-        )
+    sets = {
+        kind: [*map(read, sorted((data / "nist" / kind).glob("*.dat")))]
+        for kind in ("linear", "nonlinear")
+    }
+    rng = np.random.default_rng(2009)
+    sets["moved starts"] = [moved(one, rng) for one in sets["nonlinear"]]
+    rows = [row for kind, references in sets.items() for row in _rows(kind, references)]
     return table(
         ["Sets", "Solver", "runs", "solved", "false success", "other endings"], rows
     )
