@@ -1,10 +1,11 @@
 """`minimize` on dense data."""
 
+import itertools
 import logging
 import signal
 import subprocess
 import sys
-import threading
+from unittest import mock
 
 import chex
 import jax
@@ -14,7 +15,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._minimize import progress
+from optax_polyak._minimize import progress, runner
 from tests.problems import Logistic, Quadratic, run
 
 PROBLEM = Quadratic(n=40)
@@ -182,19 +183,42 @@ def test_nan_in_the_data_is_named(opt):
     assert np.isfinite(result.params).all()
 
 
-def test_ctrl_c_returns_the_work_so_far():
-    solve(ADASPS, max_epochs=1)
+def interrupted_in_call(number, optimizer):
+    """Ctrl-C comes as that call of the compiled loop ends, before its work is kept."""
+    calls, compiled_loop = itertools.count(1), runner.compiled_loop
+
+    def run_epochs(*options):
+        def call(*args):
+            ends = compiled_loop(*options)(*args)
+            if next(calls) == number:
+                signal.raise_signal(signal.SIGINT)
+            return ends
+
+        return call
+
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(1.5, signal.raise_signal, [signal.SIGINT])
-    timer.start()
     try:
-        result = solve(ADASPS, max_epochs=10**9, tol=0)
+        with mock.patch.object(runner, "compiled_loop", run_epochs):
+            return solve(optimizer, max_epochs=10**9, tol=0)
     finally:
-        timer.cancel()
         signal.signal(signal.SIGINT, previous)
-    assert result.status == "interrupted"
-    again = solve(ADASPS, max_epochs=int(result.history.epoch[-1]), tol=0)
-    chex.assert_trees_all_equal(result[:3], again[:3])
+
+
+@pytest.mark.parametrize("optimizer", [None, ADASPS])
+def test_ctrl_c_returns_the_work_so_far(optimizer):
+    result = interrupted_in_call(2, optimizer)
+    assert (result.status, list(result.history.epoch)) == ("interrupted", [0, 1])
+    again = solve(optimizer, max_epochs=1, tol=0)
+    chex.assert_trees_all_equal(result[:2], again[:2])
+    np.testing.assert_array_equal(result.history.loss, again.history.loss)
+
+
+@pytest.mark.parametrize("optimizer", [None, ADASPS])
+def test_ctrl_c_while_compiling_returns_a_start_that_resumes(optimizer):
+    result = interrupted_in_call(1, optimizer)
+    assert (result.status, len(result.history.epoch)) == ("interrupted", 0)
+    resumed = solve(optimizer, result.params, state=result.state, max_epochs=2, tol=0)
+    chex.assert_trees_all_equal(resumed[:3], solve(optimizer, max_epochs=2, tol=0)[:3])
 
 
 def test_the_bar_shows_on_long_runs_or_on_request(capsys, monkeypatch):

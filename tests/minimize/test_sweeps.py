@@ -139,6 +139,7 @@ def test_a_swept_lasso_with_a_free_intercept_matches_scikit_learn():
 
 
 @pytest.mark.filterwarnings("ignore:'C' was deprecated")
+@pytest.mark.filterwarnings("ignore:The solver 'liblinear' was deprecated")
 def test_l1_logistic_regression_matches_scikit_learn():
     features, targets = scaled_problem()
     data = features, 1.0 * (targets > 2)
