@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import sklearn
 from sklearn.linear_model import LogisticRegression
 
 import optax_polyak as polyak
@@ -20,6 +21,9 @@ from optax_polyak._experiments.curves import table
 TABLES = ("spambase", "bank_full")
 TARGET = 1e-6  # the worst fit's gap
 PATIENCE = 90.0  # seconds
+# scikit-learn 1.10, which needs Python 3.12, has a far stronger L1 solver.
+_VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
+L1_SOLVER = "newton-cd-gram" if _VERSION >= (1, 10) else "liblinear"
 
 
 class Sweep(NamedTuple):
@@ -38,7 +42,7 @@ def sweeps(n: int) -> dict[str, Sweep]:
     counts = 1.0 * rng.multinomial(n, np.full(n, 1 / n), 200)
     return {
         "L2 path": Sweep(folds, np.geomspace(1, 1e-5, 50), False, "newton-cholesky"),
-        "L1 path": Sweep(folds, np.geomspace(0.1, 1e-4, 50), True, "liblinear"),
+        "L1 path": Sweep(folds, np.geomspace(0.1, 1e-4, 50), True, L1_SOLVER),
         "bootstrap": Sweep(counts, np.array([1 / n]), False, "newton-cholesky"),
     }
 
@@ -75,7 +79,7 @@ def scikit_learn(raw: Table, sweep: Sweep, tol: float) -> Iterator[np.ndarray]:
     model = LogisticRegression(
         solver=sweep.solver, l1_ratio=int(sweep.is_l1), tol=tol, warm_start=True
     )
-    if sweep.is_l1:
+    if sweep.solver == "liblinear":
         model.set_params(intercept_scaling=1e4, max_iter=1000, random_state=0)
     first = None
     for weights in sweep.weights:
