@@ -187,7 +187,7 @@ def interrupted_in_call(number, optimizer):
     """Ctrl-C comes as that call of the compiled loop ends, before its work is kept."""
     calls, compiled_loop = itertools.count(1), runner.compiled_loop
 
-    def run_epochs(*options):
+    def interrupting_loop(*options):
         def call(*args):
             ends = compiled_loop(*options)(*args)
             if next(calls) == number:
@@ -198,7 +198,7 @@ def interrupted_in_call(number, optimizer):
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with mock.patch.object(runner, "compiled_loop", run_epochs):
+        with mock.patch.object(runner, "compiled_loop", interrupting_loop):
             return solve(optimizer, max_epochs=10**9, tol=0)
     finally:
         signal.signal(signal.SIGINT, previous)
@@ -209,12 +209,11 @@ def test_ctrl_c_returns_the_work_so_far(optimizer):
     result = interrupted_in_call(2, optimizer)
     assert (result.status, list(result.history.epoch)) == ("interrupted", [0, 1])
     again = solve(optimizer, max_epochs=1, tol=0)
-    chex.assert_trees_all_equal(result[:2], again[:2])
-    np.testing.assert_array_equal(result.history.loss, again.history.loss)
+    chex.assert_trees_all_equal(result[:3], again[:3])
 
 
 @pytest.mark.parametrize("optimizer", [None, ADASPS])
-def test_ctrl_c_while_compiling_returns_a_start_that_resumes(optimizer):
+def test_ctrl_c_in_the_first_call_returns_a_start_that_resumes(optimizer):
     result = interrupted_in_call(1, optimizer)
     assert (result.status, len(result.history.epoch)) == ("interrupted", 0)
     resumed = solve(optimizer, result.params, state=result.state, max_epochs=2, tol=0)
