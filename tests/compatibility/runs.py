@@ -20,6 +20,7 @@ from flax import serialization
 
 import optax_polyak as polyak
 from tests.catalogue import SETTINGS, build
+from tests.compatibility import networks
 from tests.problems import Quadratic, draw, update
 
 PROBLEM, BATCHES = Quadratic(), draw(12, 16)
@@ -30,7 +31,12 @@ CHAINS = {
     "bare-auto_svrg": lambda: polyak.auto_svrg(0.2, precondition=False, accelerate=False),
 }
 NAMES = [*SETTINGS, *CHAINS]
-FITS = {"minimize": {}, "minimize-average": {"optimizer": polyak.adasps(), "average": True}}
+FITS = {
+    "minimize": {},
+    "minimize-average": {"optimizer": polyak.adasps(), "average": True},
+    "minimize-l1": {"penalty": polyak.l1(2.0)},
+    "minimize-auto_adamw": {"optimizer": polyak.auto_adamw(300)},
+}
 
 
 @functools.cache
@@ -85,17 +91,27 @@ def surface():
     return {name: [*map(describe, s.parameters.values())] for name, s in signatures.items()}
 
 
-def write(folder):
-    folder.mkdir()
-    saved = {name: begun(name) for name in (*NAMES, *FITS)}
+def store(folder, saved):
+    folder.mkdir(parents=True)
     for name, run in saved.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(run))
         (folder / f"{name}.msgpack").write_bytes(serialization.to_bytes(run))
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(folder / "orbax", {k: arrays(run) for k, run in saved.items()})
+    for path in folder.rglob("commit_success.txt"):  # which records a local path
+        path.write_text("")
+
+
+def write(folder):
+    store(folder, saved := {name: begun(name) for name in (*NAMES, *FITS)})
     iterates = {name: resumed(name, run).tolist() for name, run in saved.items()}
     (folder / "resumed.json").write_text(json.dumps(iterates))
     (folder / "surface.json").write_text(json.dumps(surface()))
+
+    saved = {name: networks.begun(name) for name in networks.OPTIMIZERS}
+    store(folder / "networks", saved)
+    losses = {name: networks.final_loss(name, run) for name, run in saved.items()}
+    (folder / "networks" / "final_losses.json").write_text(json.dumps(losses))
 
 
 if __name__ == "__main__":

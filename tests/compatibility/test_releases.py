@@ -15,8 +15,9 @@ from flax import serialization
 import optax_polyak as polyak
 from tests.compatibility import runs
 
-FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
-RELEASES = sorted(path.parent for path in FIXTURES.glob("*/surface.json"))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+FORMAT_1 = FIXTURES / "format-1"
+RELEASES = sorted(path.parent for path in FIXTURES.glob("*/*/surface.json"))
 STORED = [(r, path.stem) for r in RELEASES for path in sorted(r.glob("*.pickle"))]
 # Format 1's default for `minimize`. Today's takes other steps, from the same state.
 FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0]) // 2))
@@ -29,8 +30,8 @@ def from_orbax(release):
         return checkpointer.restore(release / "orbax", template)
 
 
-def as_released(name, saved, **options):
-    if name == "minimize":
+def as_released(release, name, saved, **options):
+    if name == "minimize" and release.is_relative_to(FORMAT_1):
         options["optimizer"] = FIRST_DEFAULT
     return runs.resumed(name, saved, **options)
 
@@ -52,11 +53,11 @@ def test_a_stored_run_opens_whole_and_resumes(release, name):
     flax = from_flax(template, release / f"{name}.msgpack")
     for saved in (pickled, flax, from_orbax(release)[name]):
         chex.assert_trees_all_equal(runs.arrays(saved), runs.arrays(pickled))
-        np.testing.assert_allclose(as_released(name, saved), expected, 1e-3, 1e-5)
+        np.testing.assert_allclose(as_released(release, name, saved), expected, 1e-3, 1e-5)
 
 
 def test_the_default_goes_on_from_a_stored_result_and_gets_further():
-    release = FIXTURES / "0e28f95"
+    release = FORMAT_1 / "0e28f95"
     saved = pickle.loads((release / "minimize.pickle").read_bytes())
     then = json.loads((release / "resumed.json").read_text())["minimize"]
     result = runs.fit("minimize", saved.params, saved.state)
@@ -65,13 +66,13 @@ def test_the_default_goes_on_from_a_stored_result_and_gets_further():
     assert runs.PROBLEM.gap(result.params) < runs.PROBLEM.gap(np.array(then))
 
 
-@pytest.mark.parametrize("path", sorted(FIXTURES.glob("*.msgpack")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.msgpack")), ids=lambda p: p.stem)
 def test_a_state_stored_with_its_next_iterate_takes_that_step(path):
     saved = runs.begun(path.stem)[:2]
     template = {"saved": saved, "next": saved[0]}
     stored = from_flax(template, path)
     chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
-    moved = as_released(path.stem, stored["saved"], steps=1)
+    moved = as_released(FORMAT_1, path.stem, stored["saved"], steps=1)
     np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
 
 
