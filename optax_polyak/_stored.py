@@ -1,11 +1,14 @@
 """The names under which pickles find our classes, wherever those are defined.
 
-A pickle stores a class as its module and name. Every class in a state or a result gives
-this module as its own, so it can move freely. Never rename or drop an entry here.
+A pickle would store a class as its module and name. Ours call `rebuild` with the name
+alone, so that a class can move freely. Never rename or drop an entry here.
 """
 
+import copyreg
+import itertools
 import sys
 import types
+from typing import Any
 
 from optax_polyak._auto_svrg.extrapolation import Secants
 from optax_polyak._auto_svrg.scaling import Scales
@@ -47,8 +50,17 @@ _FORMAT_1: dict[str, list[type]] = {
     "_skip": [SkipCountState],
     "_svrg": [Snapshot, SVRGState],
 }
-# Classes that pickles have known only under this module.
-_LATER: list[type] = [LeafSizesState, RotatedAdamState, StepSizeState, Typical]
+# Pickles of format 2 (commit ac585cf) name those classes and these as parts of this module.
+_FORMAT_2: list[type] = [LeafSizesState, RotatedAdamState, StepSizeState, Typical]
+_CLASSES = {cls.__name__: cls for cls in itertools.chain(*_FORMAT_1.values(), _FORMAT_2)}
+
+
+def rebuild(name: str, *fields: Any) -> Any:
+    return _CLASSES[name](*fields)
+
+
+def _reduce(value: Any) -> tuple[Any, ...]:
+    return rebuild, (type(value).__name__, *value)
 
 
 def register() -> None:
@@ -58,6 +70,5 @@ def register() -> None:
         module = sys.modules.setdefault(path, types.ModuleType(path))
         for cls in classes:
             setattr(module, cls.__name__, cls)
-            cls.__module__ = __name__
-    for cls in _LATER:
-        cls.__module__ = __name__
+    for cls in _CLASSES.values():
+        copyreg.pickle(cls, _reduce)
