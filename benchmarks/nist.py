@@ -1,4 +1,4 @@
-"""`minimize`'s verdicts on NIST's Statistical Reference Datasets, beside SciPy's."""
+"""`minimize`'s statuses on NIST's Statistical Reference Datasets, beside SciPy's."""
 
 import collections
 import re
@@ -129,7 +129,7 @@ def read(path: Path) -> Reference:
     return Reference(lambda b, x: x @ b, (design, y), np.zeros((1, len(powers))), *values)
 
 
-def verdicts(reference: Reference, bits: int) -> Iterator[tuple[str, bool]]:
+def outcomes(reference: Reference, bits: int) -> Iterator[tuple[str, bool]]:
     """From each start, the status and whether the result is a minimum."""
     for start in reference.starts:
         with enable_x64(bits == 64):
@@ -145,7 +145,7 @@ def moved(reference: Reference, rng: np.random.Generator) -> Reference:
 
 def _rows(kind: str, references: list[Reference]) -> Iterator[list[Any]]:
     for bits in (32, 64):
-        found = [pair for one in references for pair in verdicts(one, bits)]
+        found = [pair for one in references for pair in outcomes(one, bits)]
         jax.clear_caches()
         others = collections.Counter(s for s, _ in found if s != "converged")
         solved, claimed = sum(x for _, x in found), len(found) - others.total()

@@ -4,9 +4,13 @@ from pathlib import Path
 import jax
 import pytest
 
-# Compilation is most of this suite's time. Subprocesses, among them the notebooks, the
-# command and the sharded runs, keep XLA's defaults.
-jax.config.update("jax_disable_most_optimizations", "POLYAK_OPTIMIZE" not in os.environ)
+# Compilation is most of this suite's time, so the tests ask for quickly generated machine
+# code. XLA's own passes stay as users have them, and POLYAK_OPTIMIZE=1 restores the rest.
+if "POLYAK_OPTIMIZE" not in os.environ:
+    jax.config.update("jax_disable_most_optimizations", True)
+    if jax.__version_info__ < (0, 11):  # subprocesses inherit this one
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
 
 ROOT = Path(__file__).parents[1]
 

@@ -6,7 +6,7 @@ import optax
 
 from optax_polyak._auto_svrg.state import AutoSVRGState
 from optax_polyak._auto_svrg.step_size import RETREAT
-from optax_polyak._base.scalars import counter, positive_or
+from optax_polyak._base.scalars import counter, positive_or, quotient
 from optax_polyak._base.trees import Tree, dot, scale, subtract
 from optax_polyak._variance_reduction.method import Outcome, Snapshot
 
@@ -48,7 +48,7 @@ def veto(
     dtype = state.learning_rate.dtype
     old_slope, new_slope = (dot(move, s.full_grad, dtype) for s in (old, new))
     rose = ~(old_slope + new_slope <= 0) & (state.num_vetoes < _MAX_VETOES)
-    keep = positive_or(jnp.minimum(old_slope, 0) / (old_slope - new_slope), 0)
+    keep = positive_or(quotient(jnp.minimum(old_slope, 0), old_slope - new_slope), 0)
     return rose, _retreat(state)._replace(
         num_vetoes=state.num_vetoes + 1, velocity=scale(keep - 1, move)
     )

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.scalars import counter, increment, positive_or
+from optax_polyak._base.scalars import counter, increment, positive_or, quotient
 from optax_polyak._base.trees import Tree, dot, scale, squared, widen
 
 # Peaks this close to the typical one are left alone: they differ through sampling, not
@@ -48,7 +48,7 @@ class Scales(NamedTuple):
 
     def add(self, grad: Tree, grad_norm: jax.Array) -> "Scales":
         limit = jnp.minimum(_OUTLIER * jnp.sqrt(self.total), _MAX_ENTRY)
-        factor = positive_or(jnp.minimum(1 / self.unit, limit / grad_norm), 0)
+        factor = positive_or(jnp.minimum(1 / self.unit, quotient(limit, grad_norm)), 0)
         peaks = jax.tree.map(jnp.maximum, self.peaks, _squares(scale(factor, grad)))
         return self._replace(peaks=peaks, total=_sum(peaks, self.total.dtype))
 

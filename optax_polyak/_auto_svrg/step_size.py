@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._auto_svrg.state import AutoSVRGState
-from optax_polyak._base.scalars import Scalar, positive_or, scalar
+from optax_polyak._base.scalars import Scalar, positive_or, quotient, scalar
 from optax_polyak._base.trees import Tree, dot, scale, subtract
 from optax_polyak._variance_reduction.method import Sample, Snapshot
 
@@ -69,7 +69,7 @@ def measure(
     latest = positive_or(findings.variation * (findings.unit / unit), 0)
     curvature = state.curvature + weight * (abs(findings.curvature) - state.curvature)
     variation = state.variation + weight * (latest - state.variation)
-    allowed = _SAFETY * state.trust * (curvature / unit) / variation
+    allowed = quotient(_SAFETY * state.trust * (curvature / unit), variation)
     # At an exact minimum nothing moves, so nothing would ever check the growth.
     grown = jnp.where(state.full_grad_norm > 0, _GROWTH, 1) * state.learning_rate
     rate = positive_or(

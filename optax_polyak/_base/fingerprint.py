@@ -1,21 +1,19 @@
-"""What a function computes today, as a key to compiled code.
+"""Keys that are equal only for jaxprs that compute the same, and copies to cache."""
 
-The function object will not do as a key. It stays the same when a global, an attribute or
-an array that it reads has changed, and it is new for each closure over the same values.
-"""
-
-import functools
 import hashlib
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
 
+# Calls that carry Python functions for their derivatives, which are new at every trace.
+_CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
 
-class ByIdentity:
+
+class _ByIdentity:
     """Holds its object, so that no other can take the same address."""
 
     def __init__(self, value: Any):
@@ -25,114 +23,127 @@ class ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, ByIdentity) and self.value is other.value
+        return isinstance(other, _ByIdentity) and self.value is other.value
 
 
-def hashable(value: Any) -> Hashable:
+def _is_closed(part: Any) -> bool:
+    return isinstance(part, core.ClosedJaxpr)
+
+
+def _array_key(value: Any) -> Hashable:
+    if isinstance(value, jax.Array):
+        if isinstance(value, jax.core.Tracer) or not value.is_fully_addressable:
+            return _ByIdentity(value)
+        if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            with jax.ensure_compile_time_eval():
+                value = jax.random.key_data(value)
+    values = np.asarray(value)
+    return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()
+
+
+def _parameter_key(part: Any) -> Hashable:
+    if _is_closed(part):
+        return *map(_array_key, part.consts), fingerprint(part.jaxpr)
+    if isinstance(part, core.Jaxpr):
+        return fingerprint(part)
+    if isinstance(part, tuple | list):
+        return tuple(map(_parameter_key, part))
+    if isinstance(part, np.ndarray):
+        return _array_key(part)
     try:
-        hash(value)
+        hash(part)
     except TypeError:
-        return ByIdentity(value)
-    return value
+        return _ByIdentity(part)
+    return part
 
 
-def detached(fn: Callable[..., Any]) -> Callable[..., Any]:
-    """`fn` with its own copies of the NumPy arrays that it reads.
+def fingerprint(jaxpr: Any) -> Hashable:
+    """A key to the values that `jaxpr` computes. It says nothing of their derivatives.
 
-    For as long as any trace holds JAX's conversion of such an array, all later traces get
-    that conversion, even if the array has since been changed in place.
+    What the key cannot look into, such as a callback, must be the same object to match.
+    """
+    numbers: dict[Any, int] = {}
+
+    def name(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return _array_key(atom.val), atom.aval
+        return numbers.setdefault(atom, len(numbers)), atom.aval
+
+    key: list[Hashable] = [*map(name, (*jaxpr.constvars, *jaxpr.invars))]
+    for equation in jaxpr.eqns:
+        parameters = equation.params
+        if equation.primitive.name in (*_CUSTOM_DERIVATIVES, "custom_vmap_call"):
+            parameters = {k: v for k, v in parameters.items() if k.startswith("call")}
+        key += [equation.primitive, *parameters, _parameter_key([*parameters.values()])]
+        key += map(name, (*equation.invars, *equation.outvars))
+    return *key, *map(name, jaxpr.outvars)
+
+
+def detached(jaxpr: Any) -> Any:
+    """A copy that can be evaluated but not differentiated, and is safe to keep.
+
+    It drops custom derivatives, whose closures would keep their objects alive. It also
+    copies NumPy arrays: while anything holds JAX's conversion of one, later traces get that
+    conversion, even if the array has since been changed in place.
     """
 
-    def copy(value: Any) -> Any:
-        return np.array(value) if isinstance(value, np.ndarray) else value
-
-    def copy_literal(atom: Any) -> Any:
-        is_literal = isinstance(atom, core.Literal) and not jax.typeof(atom.val).weak_type
-        return core.Literal(copy(atom.val), atom.aval) if is_literal else atom
-
-    def call(*arguments: Any) -> Any:
-        traced, shapes = jax.make_jaxpr(functools.partial(fn), return_shape=True)(
-            *arguments
-        )
-        steps = [e.replace(invars=[*map(copy_literal, e.invars)]) for e in traced.eqns]
-        own = core.ClosedJaxpr(
-            traced.jaxpr.replace(eqns=steps), [*map(copy, traced.consts)]
-        )
-        results = core.jaxpr_as_fun(own)(*jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return call
-
-
-class _Reader:
-    """Turns a trace into a key, and notes facts about it on the way."""
-
-    def __init__(self) -> None:
-        self.tracers: list[Any] = []  # read from an enclosing jit, vmap or grad
-        self.primitives: set[str] = set()
-        self.peak = 1  # entries of the largest array that it makes
-
-    def _constant(self, value: Any) -> Hashable:
-        if isinstance(value, jax.core.Tracer):
-            self.tracers.append(value)
-            return None
-        if isinstance(value, jax.Array):
-            if not value.is_fully_addressable:
-                return ByIdentity(value)
-            if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-                with jax.ensure_compile_time_eval():
-                    value = jax.random.key_data(value)
-        values = np.asarray(value)
-        return values.dtype, values.shape, hashlib.sha256(values.tobytes()).digest()
-
-    def _describe(self, part: Any) -> Hashable:
-        if hasattr(part, "jaxpr") and hasattr(part, "consts"):
-            return *map(self._constant, part.consts), self._operations(part.jaxpr)
+    def copy(part: Any) -> Any:
+        if isinstance(part, core.Literal) and not jax.typeof(part.val).weak_type:
+            return core.Literal(copy(part.val), part.aval)
+        if _is_closed(part) and part.consts:
+            return core.ClosedJaxpr(detached(part.jaxpr), [*map(copy, part.consts)])
         if isinstance(part, core.Jaxpr):
-            return self._operations(part)
-        if isinstance(part, tuple | list):
-            return tuple(map(self._describe, part))
-        if isinstance(part, np.ndarray):
-            return self._constant(part)
-        return hashable(part)
+            return detached(part)
+        if _is_closed(part):
+            return core.ClosedJaxpr(detached(part.jaxpr), [])
+        if isinstance(part, tuple) and any(map(_is_closed, part)):
+            return getattr(part, "_make", tuple)(map(copy, part))
+        return np.array(part) if isinstance(part, np.ndarray) else part
 
-    def _operations(self, jaxpr: Any) -> Hashable:
-        numbers: dict[Any, int] = {}
+    def copy_equation(equation: Any) -> Any:
+        if equation.primitive.name in _CUSTOM_DERIVATIVES:
+            equation = equation.replace(
+                primitive=core.primitives.closed_call_p,
+                params={"call_jaxpr": equation.params["call_jaxpr"]},
+            )
+        return equation.replace(
+            invars=[*map(copy, equation.invars)],
+            params={name: copy(part) for name, part in equation.params.items()},
+        )
 
-        def name(atom: Any) -> Hashable:
-            if isinstance(atom, core.Literal):
-                return self._constant(atom.val)
-            return numbers.setdefault(atom, len(numbers)), atom.aval
-
-        key: list[Hashable] = [*map(name, (*jaxpr.constvars, *jaxpr.invars))]
-        for equation in jaxpr.eqns:
-            primitive, settings = equation.primitive.name, equation.params
-            self.primitives.add(primitive)
-            sizes = (math.prod(getattr(v.aval, "shape", ())) for v in equation.outvars)
-            self.peak = max([self.peak, *sizes])
-            if primitive.startswith(("custom_jvp", "custom_vjp", "custom_vmap")):
-                # Their rules are new objects at every trace.
-                settings = {k: v for k, v in settings.items() if k.startswith("call")}
-            key += [primitive, *settings, self._describe([*settings.values()])]
-            key += map(name, (*equation.invars, *equation.outvars))
-        return *key, *map(name, jaxpr.outvars)
+    return jaxpr.replace(eqns=[*map(copy_equation, jaxpr.eqns)])
 
 
-def operations(jaxpr: Any) -> Hashable:
-    """A key to what an open jaxpr does with its inputs and constants."""
-    return _Reader()._operations(jaxpr)
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """All equations, with those of nested jaxprs."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in _nested(equation):
+            yield from equations(inner)
 
 
-class Fingerprint(_Reader):
-    """One trace of `fn`: its operations and constants in `key`, and facts about them."""
+def _nested(equation: Any) -> Iterator[Any]:
+    for parameter in equation.params.values():
+        for part in parameter if isinstance(parameter, tuple) else [parameter]:
+            if _is_closed(part) or isinstance(part, core.Jaxpr):
+                yield getattr(part, "jaxpr", part)
 
-    def __init__(self, fn: Callable[..., Any], *arguments: Any):
-        super().__init__()
-        # A new function each time, since JAX would remember the trace of an old one.
-        self.jaxpr = jax.make_jaxpr(functools.partial(fn))(*arguments)
-        self.key = self._describe(self.jaxpr)
 
-    @property
-    def has_own_derivative(self) -> bool:
-        """Such a rule is Python code that only a trace of the gradient runs."""
-        return any(e.primitive.name.startswith("custom_") for e in self.jaxpr.eqns)
+def derivative_owners(jaxpr: Any) -> Iterator[Any]:
+    """For each custom derivative, an object that stays the same only if the rule does.
+
+    Within a jitted function that is its jaxpr, whose derivatives JAX itself traces only
+    once. For any other rule no such object exists, and it is None.
+    """
+    for equation in jaxpr.eqns:
+        if equation.primitive.name in _CUSTOM_DERIVATIVES:
+            yield None
+        for inner in _nested(equation):
+            owners = [*derivative_owners(inner)]
+            yield from [inner] if owners and equation.primitive.name == "jit" else owners
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The most entries in any array that `jaxpr` computes."""
+    results = (result.aval for equation in equations(jaxpr) for result in equation.outvars)
+    return max((math.prod(getattr(aval, "shape", ())) for aval in results), default=1)

@@ -36,6 +36,11 @@ def positive_or(x: jax.Array, fallback: Any) -> jax.Array:
     return jnp.where(is_positive(x), x, fallback)
 
 
+def quotient(above: jax.Array, below: jax.Array) -> jax.Array:
+    """With 0/0 as 0: `jax_debug_nans` stops eager code even at a NaN that goes unused."""
+    return above / jnp.where((above == 0) & (below == 0), 1, below)
+
+
 class Sum(NamedTuple):
     """Kahan's compensated sum; a plain float32 sum stops growing near 2²⁴ terms."""
 

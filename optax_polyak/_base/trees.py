@@ -1,5 +1,6 @@
 """Arithmetic on pytrees in float32 or wider, whatever the parameters' dtype."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -11,6 +12,11 @@ import optax
 from optax_polyak._base.scalars import positive_or
 
 Tree = Any
+
+
+def static_field() -> Any:
+    """A field of a registered dataclass that is part of its structure, not a leaf."""
+    return dataclasses.field(metadata={"static": True})
 
 
 def wide_dtype(leaf: Any) -> np.dtype:
@@ -38,6 +44,10 @@ def cast_like(tree: Tree, other: Tree) -> Tree:
 def same_shapes(tree: Tree, other: Tree) -> bool:
     """Chex's assertion of this can be switched off, and takes no Python numbers."""
     return jax.tree.map(np.shape, tree) == jax.tree.map(np.shape, other)
+
+
+def is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def all_finite(tree: Tree) -> jax.Array:

@@ -1,42 +1,27 @@
-"""`minimize` itself: its arguments, the choice of a method, and the result."""
+"""`minimize` itself: its arguments and their checks."""
 
-import functools
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import chex
-import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._auto_svrg.optimizer import AutoSVRGState, auto_svrg
-from optax_polyak._base.fingerprint import Fingerprint, detached, hashable
 from optax_polyak._base.keys import key_data
-from optax_polyak._base.settings import check_optional, check_settings
-from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import Tree, same_shapes
-from optax_polyak._minimize import loop, runner
+from optax_polyak._base.settings import check_optional, check_settings, concrete
+from optax_polyak._base.sharding import automatic_context
+from optax_polyak._base.trees import Tree
+from optax_polyak._minimize import runner
 from optax_polyak._minimize.inputs.dataset import default_batch_size
 from optax_polyak._minimize.inputs.loss import bind
 from optax_polyak._minimize.inputs.modules import split_params
-from optax_polyak._minimize.inputs.sharding import automatic_sharding
-from optax_polyak._minimize.methods.newton_svrg import MAX_ROWS_FOR_ONE_BATCH
+from optax_polyak._minimize.options import Options
 from optax_polyak._minimize.penalty import L1, strengths
-from optax_polyak._minimize.problem import Inputs, Task
-from optax_polyak._minimize.progress import ProgressBar
 from optax_polyak._minimize.result import MinimizeResult, MinimizeState, Status
-from optax_polyak._minimize.verdict.judge import DEFAULT_TOL
-from optax_polyak._minimize.verdict.messages import explain
+from optax_polyak._minimize.stopping.criteria import DEFAULT_TOL
+from optax_polyak._minimize.vectors import Layout
 from optax_polyak._transforms.projection import check_projection
-from optax_polyak._variance_reduction.coin import periodic_refresh
-
-
-@functools.cache
-def _first_order(period: int, constrained: bool) -> optax.GradientTransformation:
-    """The default under a projection or an average. Compiled code is looked up by it."""
-    free = not constrained
-    return auto_svrg(periodic_refresh(period), precondition=free, accelerate=free)
 
 
 def _check_call(
@@ -60,28 +45,12 @@ def _check_call(
             )
 
 
-def _check_state(task: Task, params: Tree, state: Any) -> None:
-    if state is None and task.projection is None:
-        return
-    expected = jax.eval_shape(functools.partial(loop.initial_state, task), params)
-    if state is not None:
-        given = state.opt_state if isinstance(state, MinimizeState) else state
-        if not same_shapes(given, expected):
-            raise ValueError(
-                "`state` does not fit this optimizer and these parameters: pass those of "
-                "the run that made it, or leave it out."
-            )
-    if task.projection is not None:
-        for part in find_states(expected, AutoSVRGState):
-            if part.scales is not None or part.secants is not None:
-                raise ValueError(
-                    "With a projection auto_svrg would settle on a wrong point: give it "
-                    "precondition=False and accelerate=False."
-                )
-
-
-def _is_traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def _stored_state(state: Any, key: chex.PRNGKey | None, dtype: np.dtype) -> MinimizeState:
+    """`state` is None, an optimizer's state or a `MinimizeState`."""
+    if not isinstance(state, MinimizeState):
+        zeros: list[Any] = [np.int32(0), np.zeros([], dtype)]
+        return MinimizeState(state, None, key_data(key), *zeros)
+    return state if key is None else state._replace(sampling_key=key_data(key))
 
 
 def minimize(
@@ -147,67 +116,39 @@ def minimize(
     _check_call(loss, optimizer, projection, average, penalty)
     check_settings(max_epochs=max_epochs, tol=tol)
     check_optional(batch_size=batch_size)
-    is_resumed = isinstance(state, MinimizeState)
-    key = state.sampling_key if is_resumed and key is None else key_data(key)
-    placed, context = automatic_sharding((params, data, args, state, key))
-    params, data, args, state, key = placed
     fitted, split = split_params(params)
-    is_fitted = [leaf is None for leaf in split.rest]
+    layout, is_fitted = Layout.of(fitted), [leaf is None for leaf in split.rest]
     strength = None if penalty is None else strengths(penalty, fitted, is_fitted, params)
-    is_default = optimizer is None and projection is None and not average
+    options = Options(
+        optimizer, projection, strength, bool(average), bool(concrete(tol) != 0)
+    )
+    stored = _stored_state(state, key, layout.dtype)
 
     def choose_batch_size(num_rows: int, row_entries: float) -> int:
         if batch_size is not None:
             return int(batch_size)
-        if is_default and num_rows <= MAX_ROWS_FOR_ONE_BATCH:
+        if options.wants_one_batch(num_rows):
             return num_rows
-        size = sum(map(np.size, jax.tree.leaves(fitted)))
-        return default_batch_size(num_rows, row_entries, size)
+        return default_batch_size(num_rows, row_entries, layout.size)
 
-    def fit(choose_batch_size: Callable[[int, float], int]) -> MinimizeResult:
-        bound = bind(loss, has_aux, args, fitted, split, data, choose_batch_size)
-        inputs, method = Inputs(bound.data, bound.extras, strength), optimizer
-        if optimizer is None and not is_default:
-            method = _first_order(bound.data.steps_per_epoch, projection is not None)
-        tracers, keys = bound.tracers, [hashable(method)]
-        if projection is not None:
-            found = Fingerprint(projection, fitted)
-            tracers, keys = tracers + found.tracers, [*keys, found.key]
-        is_judged = is_default or _is_traced(tol) or bool(tol > 0)
-        if tracers:  # code that holds another trace's values is of no use to a later call
-            keys = [object()]
-        project = None if projection is None else detached(projection)
-        task = Task(bound.loss, method, project, tuple(keys), bool(average), is_judged)
-        _check_state(task, fitted, state)
-
-        start = fitted, state
-        if _is_traced((inputs, start, tracers)):
-            inputs, start, _ = runner.refuse_derivatives((inputs, start, tracers))
-        carry = loop.begin(task, inputs, *start, key)
-        if tracers or _is_traced((carry, inputs, tol)):
-            carry, history = runner.run_in_trace(task, inputs, carry, int(max_epochs), tol)
-            best, end, history = runner.refuse_derivatives(
-                (carry.params, carry.state, history)
-            )
-            code = carry.verdict.status
-            return MinimizeResult(split.merge(best), end, history, code, None)
-
-        bar = ProgressBar(int(max_epochs), progress)
-        carry, history, interrupted = runner.run_on_host(
-            task, inputs, carry, int(max_epochs), float(tol), bar
-        )
-        status = Status.interrupted if interrupted else Status(int(carry.verdict.status))
-        dtype = max(
-            (x.dtype for x in jax.tree.leaves(carry.params)), key=lambda t: jnp.finfo(t).eps
-        )
-        message = explain(status, carry, history, bound.data.steps_per_epoch, dtype)
-        if status == Status.not_a_mean and optimizer is None:
-            bar.close(None)
-            return fit(lambda num_rows, _: num_rows)
-        bar.close(None if status in (Status.converged, Status.max_epochs) else message)
-        return MinimizeResult(
-            split.merge(carry.params), carry.state, history, status.name, message
+    def fit(choose_batch_size: Callable[[int, float], int]) -> tuple[MinimizeResult, bool]:
+        bound, dataset = bind(loss, has_aux, args, fitted, split, data, choose_batch_size)
+        with automatic_context():
+            problem, method = options.trace(bound, dataset, layout, stored.opt_state)
+        return runner.solve(
+            problem,
+            method,
+            fitted,
+            stored,
+            is_new=not isinstance(state, MinimizeState),
+            max_epochs=int(max_epochs),
+            tol=tol if concrete(tol) is None else float(tol),
+            progress=progress,
         )
 
-    with context():
-        return fit(choose_batch_size)
+    result, has_failed = fit(choose_batch_size)
+    if has_failed and result.status == Status.not_a_mean.name and optimizer is None:
+        result, has_failed = fit(lambda num_rows, _: num_rows)
+    if has_failed and progress is not False:
+        print(f"minimize: {result.message}", file=sys.stderr)
+    return result._replace(params=split.merge(result.params))

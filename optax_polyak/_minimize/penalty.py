@@ -1,7 +1,7 @@
-"""The L1 penalty, and the smooth problem that it leaves within one orthant."""
+"""The public `l1`, and the checks of its strength."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -68,24 +68,3 @@ def strengths(penalty: Any, params: Tree, is_fitted: list[bool], whole: Tree) ->
                 f"The strength of `l1` must be finite and 0 or more, not {strength}."
             )
     return [x if isinstance(x, jax.Array) else np.asarray(x, float) for x in found]
-
-
-class Orthant(NamedTuple):
-    """The signs that the parameters keep for an epoch, where the penalty is linear."""
-
-    signs: jax.Array  # 0 for a parameter with no penalty, and for one that stays at zero
-    is_free: jax.Array
-
-    @classmethod
-    def at(cls, x: jax.Array, grad: jax.Array, strength: jax.Array) -> "Orthant":
-        """A zero is set free if its gradient outweighs its penalty."""
-        is_free = (x != 0) | (abs(grad) > strength) | (strength == 0)
-        signs = jnp.sign(jnp.where(x != 0, x, -grad))
-        return cls(jnp.where(is_free & (strength > 0), signs, 0), is_free)
-
-    def slope(self, grad: jax.Array, strength: jax.Array) -> jax.Array:
-        return jnp.where(self.is_free, grad + strength * self.signs, 0)
-
-    def clip(self, x: jax.Array) -> jax.Array:
-        """After a step along `slope` this is the proximal step: what crosses 0 stops."""
-        return jnp.where(x * self.signs < 0, 0, x)

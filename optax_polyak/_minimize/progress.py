@@ -27,8 +27,6 @@ class ProgressBar:
             print(self._line, end="", file=sys.stderr, flush=True)
             self._next_time, self._visible = now + _INTERVAL, True
 
-    def close(self, warning: str | None) -> None:
+    def close(self) -> None:
         if self._visible:
             print(self._line, file=sys.stderr)
-        if warning and self._show is not False:
-            print(f"minimize: {warning}", file=sys.stderr)

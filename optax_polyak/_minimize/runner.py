@@ -7,28 +7,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import Tree
-from optax_polyak._minimize import loop
-from optax_polyak._minimize.compiler import compiled_loop
-from optax_polyak._minimize.problem import Inputs, Task
+from optax_polyak._base.programs import call_compiled
+from optax_polyak._base.sharding import on_automatic_axes
+from optax_polyak._base.trees import Tree, is_traced
+from optax_polyak._minimize import loop, messages
+from optax_polyak._minimize.methods.interface import Method
+from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.progress import ProgressBar
-from optax_polyak._minimize.result import History
-from optax_polyak._variance_reduction.wrapper import SVRGState
+from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState, Status
 
 _SECONDS_PER_CALL = 0.2  # between returns to the host: about the work that Ctrl-C loses
 _MAX_EPOCHS_PER_CALL = 64
-_SMALL_DATA_ENTRIES = 2**25  # up to here, compiling takes longer than solving
-
-_traced_loop = jax.jit(loop.run_epochs, static_argnums=(0, 1))
 
 
 @jax.custom_jvp
-def refuse_derivatives(x: Tree) -> Tree:
+def _refuse_derivatives(x: Tree) -> Tree:
     return x
 
 
-@refuse_derivatives.defjvp
+@_refuse_derivatives.defjvp
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "`minimize` cannot be differentiated. Pass it jax.lax.stop_gradient of its inputs; "
@@ -37,56 +34,138 @@ def _refuse(primals: Any, tangents: Any) -> Any:
 
 
 def _history(
-    task: Task, inputs: Inputs, carry: loop.Carry, records: Any, dtype: Any
+    problem: Problem,
+    method: Method,
+    epochs: Any,
+    records: loop.Record,
+    missing: Any,
+    dtype: Any,
 ) -> History:
-    data = inputs.data
-    per_step = data.batch_size * (1 + len(find_states(carry.state.opt_state, SVRGState)))
-    if task.optimizer is None and data.steps_per_epoch == 1:
-        per_step = 0
-    evaluations = records.epoch.astype(dtype) * data.steps_per_epoch * per_step
-    evaluations += records.passes.astype(dtype) * data.num_rows
-    return History._make([*records[:-1], evaluations])
+    """`missing` stands for a learning rate, and `dtype` is that of the evaluations."""
+    rate, num_skipped, passes = records.counts
+    evaluations = epochs.astype(dtype) * method.rows_per_epoch(problem)
+    evaluations += passes.astype(dtype) * problem.data.num_rows
+    rate = missing if rate is None else rate
+    return History(epochs, records.loss, records.grad_norm, rate, num_skipped, evaluations)
 
 
-def run_in_trace(
-    task: Task, inputs: Inputs, carry: loop.Carry, epochs: int, tol: Any
+@on_automatic_axes
+def _run_in_trace(
+    problem: Problem,
+    method: Method,
+    settings: loop.Settings,
+    carry: loop.Carry,
+    *,
+    length: int,
+    padding: float,
 ) -> tuple[loop.Carry, History]:
-    limits = np.array([epochs + 1, epochs], np.int32)
-    carry, records = _traced_loop(task, epochs + 1, inputs, carry, limits, tol)
-    history = _history(task, inputs, carry, records, records.loss.dtype)
-    evaluations = jnp.where(history.epoch < 0, jnp.nan, history.gradient_evaluations)
-    return carry, history._replace(gradient_evaluations=evaluations)
+    carry, records = loop.run(problem, method, settings, carry, length, length=length)
+    indices = jnp.arange(length, dtype=jnp.int32)
+    missing = jnp.full_like(records.loss, padding)
+    epochs = settings.first_epoch + indices
+    history = _history(problem, method, epochs, records, missing, missing.dtype)
+
+    def pad(column: jax.Array) -> jax.Array:
+        filler = -1 if column.dtype == jnp.int32 else padding
+        return jnp.where(indices < carry.num_records, column, filler)
+
+    return carry, History(*map(pad, history))
 
 
-def run_on_host(
-    task: Task, inputs: Inputs, carry: loop.Carry, epochs: int, tol: float, bar: ProgressBar
+def _run_on_host(
+    problem: Problem,
+    method: Method,
+    settings: loop.Settings,
+    carry: loop.Carry,
+    bar: ProgressBar,
 ) -> tuple[loop.Carry, History, bool]:
     """Calls the loop until it is done, and says whether Ctrl-C came first."""
-    data = inputs.data
-    is_small = (
-        data.num_rows * data.row_entries <= _SMALL_DATA_ENTRIES and not data.is_sparse
+    like = loop.Record(
+        carry.first_grad_norm, carry.first_grad_norm, method.counts(carry.state)
     )
-    run_epochs = compiled_loop(is_small and data.has_light_steps, data.has_light_steps)
     # One name holds the run so far, so that an interrupt cannot split it.
-    so_far = carry, loop.Record._make(np.zeros(0, np.int32) for _ in loop.Record._fields)
+    so_far = carry, jax.tree.map(lambda x: np.zeros(0, x.dtype), like)
     # Processes must make the same calls, so they cannot each go by their own clock.
     by_clock = jax.process_count() == 1
-    wanted, done, interrupted = 2, False, False
+    wanted, is_final, interrupted = 2, False, False
     try:
-        while not done and (left := epochs + 1 - len(so_far[1].epoch)):
-            started = time.perf_counter()
-            limits = np.array([min(wanted, left), epochs], np.int32)
-            carry, block = run_epochs(
-                task, _MAX_EPOCHS_PER_CALL, inputs, so_far[0], limits, tol
+        while not is_final and (left := int(settings.max_epochs) + 1 - len(so_far[1].loss)):
+            started, count = time.perf_counter(), np.int32(min(wanted, left))
+            carry, block = call_compiled(
+                loop.run,
+                problem,
+                method,
+                settings,
+                so_far[0],
+                count,
+                length=_MAX_EPOCHS_PER_CALL,
             )
-            block, done = jax.device_get((block, carry.verdict.is_final))
-            count = int((block.epoch >= 0).sum())
-            block = loop.Record._make(x[:count] for x in block)
-            so_far = carry, jax.tree.map(np.append, so_far[1], block)
-            bar.update(len(so_far[1].epoch) - 1, so_far[1].loss[-1])
+            block, total, is_final = jax.device_get(
+                (block, carry.num_records, carry.progress.is_final)
+            )
+            records = jax.tree.map(
+                lambda a, b, n=total: np.append(a, b)[:n], so_far[1], block
+            )
+            so_far = carry, records
+            bar.update(total - 1, records.loss[-1])
             if by_clock:
                 wanted = int(count * _SECONDS_PER_CALL / (time.perf_counter() - started))
                 wanted = min(max(wanted, 1), _MAX_EPOCHS_PER_CALL)
     except KeyboardInterrupt:
         interrupted = True
-    return so_far[0], _history(task, inputs, *so_far, np.int64), interrupted
+    carry, records = so_far
+    epochs = int(settings.first_epoch) + np.arange(len(records.loss), dtype=np.int32)
+    missing = np.full_like(records.loss, np.nan)
+    return carry, _history(problem, method, epochs, records, missing, np.int64), interrupted
+
+
+def _describe(
+    problem: Problem, method: Method, carry: loop.Carry, history: History
+) -> tuple[Status, str, bool]:
+    """The status, its message, and whether the user must see that unasked."""
+    status, distance = Status(int(carry.progress.status)), float(carry.progress.distance)
+    diagnosis = method.diagnose(carry.state, history, float(carry.first_grad_norm))
+    dtype = problem.layout.coarsest_dtype
+    message = messages.explain(status, history, distance, dtype, diagnosis)
+    is_fine = status == Status.converged or (status == Status.max_epochs and not diagnosis)
+    return status, message, not is_fine
+
+
+def solve(
+    problem: Problem,
+    method: Method,
+    params: Tree,
+    stored: MinimizeState,
+    *,
+    is_new: bool,
+    max_epochs: int,
+    tol: Any,
+    progress: bool | None,
+) -> tuple[MinimizeResult, bool]:
+    """The result, and whether it is a failure whose message should be shown."""
+    if is_traced(inputs := (problem, method, params, stored, tol)):
+        problem, method, params, stored, tol = _refuse_derivatives(inputs)
+    settings = loop.Settings(stored.epoch, np.int32(max_epochs), stored.sampling_key, tol)
+    carry = call_compiled(loop.start, problem, method, params, stored, is_new=is_new)
+    if is_traced((carry, inputs)):
+        carry, history = call_compiled(
+            _run_in_trace,
+            problem,
+            method,
+            settings,
+            carry,
+            length=max_epochs + 1,
+            # That option would raise at a NaN.
+            padding=np.inf if jax.config.values["jax_debug_nans"] else np.nan,
+        )
+        params, stored = call_compiled(loop.finish, problem, method, stored, carry)
+        return MinimizeResult(params, stored, history, carry.progress.status, None), False
+
+    bar = ProgressBar(max_epochs, progress)
+    carry, history, was_interrupted = _run_on_host(problem, method, settings, carry, bar)
+    bar.close()
+    params, stored = call_compiled(loop.finish, problem, method, stored, carry)
+    status, message, has_failed = Status.interrupted, messages.INTERRUPTED, True
+    if not was_interrupted:
+        status, message, has_failed = _describe(problem, method, carry, history)
+    return MinimizeResult(params, stored, history, status.name, message), has_failed

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._base.scalars import positive_or
+from optax_polyak._base.sharding import on_automatic_axes
 from optax_polyak._base.trees import squared
 
 
@@ -44,11 +45,4 @@ def divide(x: jax.Array, by: jax.Array) -> jax.Array:
 
 
 def resharding(fn: Callable[..., Any], like: Any, *arrays: Any) -> Any:
-    """fn(*arrays), sharded as `like`. Explicit mesh axes would refuse its reshapes."""
-    shardings = jax.tree.map(lambda x: jax.typeof(x).sharding, like)
-    meshes = [s.mesh for s in jax.tree.leaves(shardings) if s.mesh.explicit_axes]
-    if not meshes:
-        return fn(*arrays)
-    specs = jax.tree.map(lambda sharding: sharding.spec, shardings)
-    with jax.sharding.use_abstract_mesh(meshes[0]):
-        return jax.sharding.auto_axes(fn)(*arrays, out_sharding=specs)
+    return on_automatic_axes(fn, like)(*arrays)

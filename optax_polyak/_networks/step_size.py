@@ -57,7 +57,7 @@ def _observe_loss(
     """Takes the gap to the loss's floor to be what the loss has fallen so far."""
     count = increment(state.num_steps)
     values = jnp.where(count == 1, value, jnp.append(state.values[1:], value))
-    level = jnp.sort(values)[1]
+    level = jnp.clip(values[2], values[:2].min(), values[:2].max())
     # Until the third step the median may be of one loss alone, which may be wild.
     highest = jnp.where(count <= 3, level, jnp.maximum(state.highest, level))
     gap = jnp.minimum(highest - level, positive_or(level - bound, jnp.inf))

@@ -10,7 +10,7 @@ import optax
 
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.branching import run_if
-from optax_polyak._base.eager import run_compiled
+from optax_polyak._base.programs import run_compiled
 from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, scalar_dtype
@@ -67,10 +67,11 @@ def _linesearch_rule(
         state: LinesearchState,
         params: Tree,
         grad: Tree,
+        value: jax.Array,
         objective: Objective,
     ) -> tuple[Tree, LinesearchState]:
         dtype = state.learning_rate.dtype
-        loss, value = objective.search_fn(), objective.batch_value
+        loss = objective.search_fn()
         start = arguments.loss_value(value, dtype)
 
         # The search measures losses in units of |f|.
@@ -149,10 +150,9 @@ def _linesearch_rule(
     ) -> tuple[Tree, LinesearchState]:
         arguments.require(params=params, value=value, value_fn=value_fn, grad=grad)
         objective = objective_of(value, grad, value_fn, extra_args)
-        return run_compiled(
-            functools.partial(take_step, updates, state, params, grad, objective),
-            arguments.loss_value(value, state.learning_rate.dtype) + state.learning_rate,
-        )
+        start = arguments.real_scalar(objective.batch_value, "`value`")
+        search = functools.partial(take_step, objective=objective)
+        return run_compiled(search, updates, state, params, grad, start)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

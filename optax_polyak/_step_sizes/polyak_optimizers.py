@@ -27,7 +27,8 @@ def adasps(
         η = min(D/‖g‖² · √(S₀/S) / c_scale, η_prev).
 
     `update` needs `value=`, the batch's loss; `f_min=` there gives the batch its own
-    bound. A step with D ≤ 0, g = 0 or anything not finite is skipped.
+    bound. A step with D = 0, g = 0 or anything not finite is skipped. Should the loss fall
+    below `f_min`, D is |value − f_min|, and a step outside `jit` warns.
 
     Args:
         c_scale: Divides the step. The paper's theory asks for 1 or more.

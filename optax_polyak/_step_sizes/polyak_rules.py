@@ -1,4 +1,4 @@
-"""Step sizes built on Polyak's ratio D/‖g‖², where D = value − f_min."""
+"""Step sizes built on Polyak's ratio D/‖g‖², where D = |value − f_min|."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
-from optax_polyak._base.alarm import Alarm
 from optax_polyak._base.scalars import (
     Scalar,
     counter,
@@ -20,14 +19,9 @@ from optax_polyak._base.scalars import (
 )
 from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, dot, scalar_dtype
+from optax_polyak._step_sizes import lower_bound
 from optax_polyak._step_sizes.accumulator import Accumulator, accumulate, check_constants
 from optax_polyak._step_sizes.objective import objective_of
-
-_PATIENCE = 16  # skipped steps, before compiled code warns of `f_min`
-_BELOW_BOUND = (
-    "The loss is at or below `f_min`, so steps are skipped ({count} so far): set `f_min` "
-    "to a lower bound of the loss, or use auto_adamw, adasls or auto_svrg, which need none."
-)
 
 
 class PolyakState(NamedTuple):
@@ -53,10 +47,10 @@ def _polyak_rule(
     """
     settings.check_settings(f_min=default_f_min)
     settings.check_optional(max_learning_rate=max_learning_rate)
-    alarm = Alarm(_BELOW_BOUND)
 
     def init(params: Tree) -> PolyakState:
         arguments.check_unmasked(params)
+        lower_bound.start_run()
         dtype = scalar_dtype(params)
         return PolyakState(jnp.zeros([], dtype), counter(), empty_memory(dtype))
 
@@ -78,7 +72,7 @@ def _polyak_rule(
         grad = updates if grad is None else grad
         objective = objective_of(value, grad, value_fn, extra_args)
         batch_gap = arguments.loss_value(objective.batch_value, dtype) - bound
-        gap = jnp.where(batch_gap >= 0, objective.polyak_gap(batch_gap), 0)
+        gap = objective.polyak_gap(abs(batch_gap))
 
         slope = jnp.abs(dot(grad, updates, dtype, positive_or(gap, 1)))
         usable = is_positive(gap) & is_positive(slope)
@@ -91,11 +85,8 @@ def _polyak_rule(
         step = objective.limit_polyak_step(step)
 
         # At the bound with no gradient, the batch is simply solved.
-        is_stuck = jnp.isfinite(batch_gap) & ((batch_gap < 0) | (gap == 0) & (slope > 0))
-        count = increment(state.num_skipped)
-        if isinstance(is_stuck, jax.core.Tracer):  # each call to the host is slow
-            is_stuck &= (count >= _PATIENCE) & (count & (count - 1) == 0)
-        usable &= alarm(is_stuck, count)
+        is_violated = (batch_gap < 0) | (gap == 0) & (slope > 0)
+        lower_bound.warn_if_violated(jnp.isfinite(batch_gap) & is_violated)
         new = PolyakState(step, state.num_skipped, memory)
         return step_or_skip(usable, step, updates, new, state)
 

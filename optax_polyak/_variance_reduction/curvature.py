@@ -26,7 +26,7 @@ class Curvature(NamedTuple):
         gap = jnp.abs(value)
         if f_min is not None:
             own = sample.extra_args.get("f_min")
-            gap = value - scalar(f_min if own is None else own, dtype)
+            gap = jnp.abs(value - scalar(f_min if own is None else own, dtype))
         latest = dot(sample.grad, sample.grad, dtype, positive_or(gap, 1)) / 2
         latest = jnp.where(is_positive(gap), positive_or(latest, 0), 0)
         # A bound far below the loss understates the curvature, and a first step that

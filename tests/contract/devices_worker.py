@@ -3,7 +3,6 @@
 import functools
 import json
 import sys
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -83,21 +82,30 @@ def network(mesh):
     return np.concatenate([np.asarray(x).ravel() for x in params]).tolist()
 
 
-def stall(mesh):
-    """The warnings of a sharded step whose loss is below `f_min`, then in `shard_map`."""
+def small_fits(mesh):
+    """`minimize` under `jit` and `vmap`, and the loss of each result on the same data."""
+    data, start = place(PROBLEM.data, mesh, P("rows")), PROBLEM.start
 
-    def step(opt, x, state):
-        return opt.update(x, state, value=-1 - jnp.sum(x**2))[1]
+    def loss(x, batch, ridge):
+        return PROBLEM.jax_loss(x, batch) + ridge * x @ x
 
-    x, counts = place(np.ones(8), mesh, P("rows")), []
-    for wrap in (lambda fn: fn, jax.shard_map(mesh=mesh, in_specs=P(), out_specs=P())):
-        opt = polyak.adasps()
-        go, state = jax.jit(wrap(functools.partial(step, opt))), opt.init(x)
-        with warnings.catch_warnings(record=True, action="always") as found:
-            for _ in range(20):
-                state = jax.block_until_ready(go(x, state))
-        counts.append(len(found))
-    return counts
+    def fit(data, ridge):
+        return polyak.minimize(loss, start, data, args=(ridge,), max_epochs=63).params
+
+    found = [fit(data, 0.5), jax.jit(fit)(data, 0.5)]
+    found.append(jax.vmap(functools.partial(fit, data))(jnp.array([0.1, 0.5]))[1])
+    return [float(loss(x, data, 0.5)) for x in found]
+
+
+def below_the_bound(mesh):
+    """A sharded step whose loss is below `f_min`, then the same in `shard_map`."""
+    opt, x = polyak.adasps(), place(np.ones(8), mesh, P("rows"))
+
+    def step(x):
+        return opt.update(x, opt.init(x), value=-jnp.sum(x**2))[0]
+
+    mapped = jax.shard_map(step, mesh=mesh, in_specs=P(), out_specs=P())
+    return [np.asarray(jax.jit(fn)(x)).tolist() for fn in (step, mapped)]
 
 
 def mesh_of(shape, axis_type=AxisType.Auto):
@@ -109,13 +117,14 @@ def four_devices():
     jax.config.update("jax_num_cpu_devices", 4)
     replicas = execute("Sharding").params.addressable_shards
     found = {"shard_map": [np.asarray(shard.data).tolist() for shard in replicas]}
-    found["warnings"] = stall(mesh_of((4, 1)))
+    found["below the bound"] = below_the_bound(mesh_of((4, 1)))
     jax.config.update("jax_enable_x64", True)
     specs = P("columns"), P("rows", "columns")
     found["automatic"] = {name: train(name, mesh_of((2, 2)), *specs) for name in SETTINGS}
     found["automatic"]["minimize"] = minimize(mesh_of((4, 1)))
     found["automatic"]["network"] = network(mesh_of((2, 2)))
     found["explicit"] = {"minimize": minimize(mesh_of((4, 1), AxisType.Explicit))}
+    found["small fits"] = small_fits(mesh_of((4, 1), AxisType.Explicit))
     with jax.set_mesh(mesh := mesh_of((2, 2), AxisType.Explicit)):
         for name in ("adasvrls", "auto_svrg", "adasps_adam", "adasvrg"):
             found["explicit"][name] = train(name, mesh, *specs)

@@ -59,7 +59,12 @@ def test_four_devices():
     assert_agrees(found["automatic"])
     assert_agrees(found["explicit"])
     assert_agrees(found["explicit, with no mesh set"])
-    assert found["warnings"] == [1, 1]
+    np.testing.assert_allclose(found["below the bound"], -np.ones((2, 8)), 1e-6)
+    a, b = worker.PROBLEM.data
+    ridge = (a * b).mean(0) / (a.mean(0) + 1)
+    np.testing.assert_allclose(
+        found["small fits"], [worker.PROBLEM.loss(ridge) + ridge @ ridge / 2] * 3, 1e-9
+    )
     assert found["shard_map"] == found["shard_map"][:1] * 4
     jax.config.update("jax_enable_x64", False)
     np.testing.assert_allclose(found["shard_map"][0], execute("Sharding").params, atol=1e-3)

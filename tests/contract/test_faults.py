@@ -147,14 +147,12 @@ def test_the_units_of_the_loss_do_not_matter(name):
 
 
 @each(POLYAK)
-def test_a_loss_below_f_min_is_counted_and_named(name):
-    with pytest.warns(RuntimeWarning, match="16 so far"):
-        _, updates, states = jax.block_until_ready(simulate(name, offset=-1e3))
-    assert not updates.any()
-    assert optax.tree.get(states, "num_skipped")[-1] == STEPS
-    opt, x = build(name), jnp.ones(2)
-    with pytest.warns(RuntimeWarning, match="below `f_min`"):
-        opt.update(x, opt.init(x), x, value=-1.0, value_fn=jnp.sum, full_grad_fn=jnp.sin)
+def test_below_f_min_the_gap_is_the_distance_to_it(name):
+    _, updates, states = simulate(name, [(slice(None), (-1, 1, 1))])
+    chex.assert_trees_all_equal((updates, states), simulate(name)[1:])
+    _, updates, states = simulate(name, offset=-1e3)
+    assert updates[:10].any(axis=1).all()
+    assert optax.tree.get(states, "num_skipped")[9] == 0
 
 
 @each(sorted({*catalogue.SETTINGS} - {*POLYAK}))

@@ -147,19 +147,23 @@ def test_the_wrapper_holds_two_copies_of_the_parameters():
     assert 2000 < optax.tree.size(state) < 2050
 
 
-@each(["adasls", "adasvrls"])
-def test_later_steps_outside_jit_compile_nothing_and_see_todays_loss(name, caplog):
-    opt, problem, batches = (
-        build(name, **{"adasvrls": {"refresh_prob": 1}}.get(name, {})),
-        Quadratic(),
-        draw(12, 6),
-    )
-    x = jnp.asarray(problem.start)
+@pytest.mark.parametrize(
+    ("name", "convert"),
+    [("adasls", jnp.asarray), ("adasls", float), ("sls", np.float32), ("adasvrls", float)],
+)
+def test_later_steps_outside_jit_compile_nothing_and_see_todays_loss(name, convert, caplog):
+    opt = build(name, **{"adasvrls": {"refresh_prob": 1}}.get(name, {}))
+    problem, batches = Quadratic(), draw(12, 6)
+
+    def converting(*arguments, value, **keywords):
+        return opt.update(*arguments, value=convert(value), **keywords)
+
+    x, eager = jnp.asarray(problem.start), opt._replace(update=converting)
     state, data = opt.init(x), jax.tree.map(jnp.asarray, problem.data)
     for step, rows in enumerate(batches):
         batch = jax.tree.map(lambda a, rows=rows: a[rows], data)
         with jax.log_compiles(step > 2):
-            updates, state = update(opt, problem.jax_loss, x, state, batch, data)
+            updates, state = update(eager, problem.jax_loss, x, state, batch, data)
         x += updates
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(x, run(opt, problem, batches).iterates[-1], rtol=1e-4)

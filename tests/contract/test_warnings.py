@@ -1,6 +1,6 @@
 """Faults that only the running code can see are named."""
 
-import functools
+import types
 import warnings
 
 import jax
@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from jax import export
 
 import optax_polyak as polyak
-from tests.catalogue import POLYAK, build, each
+from tests.catalogue import POLYAK, SETTINGS, build, each, factory
 from tests.problems import Quadratic, draw, run, update
 
 PROBLEM = Quadratic()
@@ -23,44 +22,44 @@ def messages(fn, *arguments):
     return [str(warning.message) for warning in found]
 
 
-def train(opt, offset):
-    def loss(x, batch):
-        return PROBLEM.jax_loss(x, batch) + offset
-
-    return run(opt, PROBLEM, draw(12, 200), loss=loss).iterates[-1]
+def eager_steps(opt, values, slope=1.0):
+    x = jnp.ones(2)
+    state, keywords = opt.init(x), {"value_fn": jnp.sum, "full_grad_fn": jnp.sin}
+    for value in values:
+        _, state = opt.update(slope * x, state, x, value=value, **keywords)
+    return state
 
 
 @each(POLYAK)
-def test_a_stall_is_named_once_in_each_run(name):
-    go = jax.jit(functools.partial(train, build(name)))
-    for _ in range(2):
-        (message,) = messages(go, -1e3)
-        assert "below `f_min`, so steps are skipped (16 so far): set `f_min`" in message
-    assert not messages(go, 0.0)
+def test_a_loss_below_f_min_is_named_once_in_each_eager_run(name):
+    injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name])
+    for opt in (build(name), build(name), injected):
+        (message,) = messages(eager_steps, opt, [1.0, -1.0, -2.0, 1.0, -1.0])
+        assert "below `f_min`" in message
+        assert "lower `f_min`" in message
+    assert not messages(eager_steps, build(name), [1.0, np.nan, -np.inf])
 
 
 @pytest.mark.parametrize(("slope", "count"), [(1.0, 1), (0.0, 0)])
 def test_at_the_bound_only_a_loss_with_a_gradient_is_stalled(slope, count):
-    def go():
-        return run(
-            polyak.adasps(), PROBLEM, draw(12, 40), loss=lambda x, batch: slope * x[0]
+    assert len(messages(eager_steps, polyak.adasps(), [0.0] * 3, slope)) == count
+
+
+def test_a_likelihood_that_falls_through_the_bound_finds_its_spread_under_jit():
+    rng = np.random.default_rng(1)
+    features = rng.normal(size=(1024, 2))
+    targets = features @ [0.3, -0.2] + 0.05 * rng.normal(size=1024)
+
+    def loss(p, batch):
+        return jnp.mean(
+            ((batch[1] - batch[0] @ p[:2]) * jnp.exp(-p[2])) ** 2 / 2 + p[2] + 0.919
         )
 
-    assert len(messages(go)) == count
-
-
-def test_one_stalled_member_of_a_vmap_warns():
-    go = jax.jit(jax.vmap(functools.partial(train, polyak.adasps())))
-    assert len(messages(go, jnp.array([0.0, -1e3]))) == 1
-    assert not messages(go, jnp.array([0.0, 1.0]))
-
-
-@each(["adasps", "adasvrps"])
-def test_a_step_has_no_effects_and_can_be_exported(name):
-    go = jax.jit(functools.partial(train, build(name)))
-    assert not jax.make_jaxpr(go)(0.0).effects
-    exported = export.export(go)(0.0)
-    np.testing.assert_allclose(exported.call(0.0), go(0.0), rtol=1e-5)
+    problem = types.SimpleNamespace(data=(features, targets), start=np.zeros(3))
+    trace = run(polyak.adasps_adam(32), problem, draw(1024, 3200, 32), loss=loss)
+    spread = (np.linalg.lstsq(features, targets)[1][0] / 1024) ** 0.5
+    assert np.exp(trace.iterates[-320:, 2].mean()) == pytest.approx(spread, rel=0.1)
+    assert optax.tree.get(trace.states, "num_skipped")[-1] == 0
 
 
 def test_a_run_can_be_differentiated(x64):

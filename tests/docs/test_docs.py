@@ -139,7 +139,18 @@ def same_steps(r):
     np.testing.assert_allclose(*(plain(r, opt, r.batches) for opt in (r.old, r.new)), 1e-4)
 
 
+def sees_a_stall_at_the_bound(r):
+    """The recipe's check passes on its own loss, and fails where a shifted one stalls."""
+    unshifted = r.loss
+    r.loss = lambda params, batch: unshifted(params, batch) - 5
+    r.params = plain(r, polyak.sps(1.0), [r.data] * 20)
+    assert abs(r.loss(r.params, r.data)) < 1e-4
+    with pytest.raises(AssertionError, match="lower f_min"):
+        exec(RECIPES["A loss below f_min"].removeprefix(RECIPES["Integrations"]), vars(r))
+
+
 CHECKS = {
+    "A loss below f_min": sees_a_stall_at_the_bound,
     "Clipping": clips,
     "Gradient accumulation": accumulates,
     "MultiSteps": equals_large_batches,

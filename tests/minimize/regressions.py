@@ -7,6 +7,7 @@ import numpy as np
 import optax_polyak as polyak
 
 N = 1500  # enough rows for batches
+ROWS = np.array([1.0, 2.0, 6.0])
 
 
 def columns(seed=0, n=N):
@@ -27,6 +28,10 @@ def squares(w, batch, scale=1.0, offset=0.0):
 
 def logistic(w, batch, offset=0.0):
     return offset + jnp.mean(jax.nn.softplus(batch[0] @ w) - batch[1] * (batch[0] @ w))
+
+
+def shrunk(w, rows, strength):
+    return jnp.mean((w - rows) ** 2) + strength * w**2
 
 
 def fit(loss, params, data, *optimizer, **options):

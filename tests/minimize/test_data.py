@@ -65,7 +65,7 @@ def test_the_chunked_full_gradient_weights_a_short_chunk(kind, monkeypatch):
 
     data = prepare((kind(problem.data[0]), problem.data[1]), 2, 6)
     for value, grad in (
-        data.value_and_grad(loss, x),
+        data.mean(lambda rows: jax.value_and_grad(loss)(x, rows)),
         polyak.chunked_value_and_grad(loss, 7)(x, problem.data),
     ):
         assert value == pytest.approx(problem.loss(x), rel=1e-12)

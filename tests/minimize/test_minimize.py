@@ -15,7 +15,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._minimize import progress, runner
+from optax_polyak._minimize import loop, progress, runner
 from tests.problems import Logistic, Quadratic, run
 
 PROBLEM = Quadratic(n=40)
@@ -155,12 +155,41 @@ def test_complex_parameters():
     assert result.params == pytest.approx(2 + 1j, abs=1e-3)
 
 
+def shifted(x, batch, offset):
+    return PROBLEM.jax_loss(x, batch) + offset
+
+
 @pytest.mark.parametrize("offset", [-1e3, -30.0], ids=["from the start", "on the way"])
 def test_a_loss_below_f_min_is_named(offset, capsys):
-    result = solve(ADASPS, loss=lambda x, batch: PROBLEM.jax_loss(x, batch) + offset)
-    assert result.status == "skipped"
+    result = solve(ADASPS, loss=shifted, args=(offset,))
+    assert result.status in ("max_epochs", "diverged")
+    assert not result.history.num_skipped.any()
     assert "`f_min`" in result.message
     assert result.message in capsys.readouterr().err
+
+
+def test_skipped_steps_are_named(capsys):
+    at_the_bound = np.tile(np.eye(5)[0], (40, 1))
+    result = solve(ADASPS, loss=lambda x, rows: jnp.mean(rows @ x), data=at_the_bound)
+    assert result.status == "skipped"
+    assert "100 of 100 steps were skipped" in result.message
+    assert "`f_min`" in result.message
+    assert result.message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(0.02)])
+def test_a_healthy_fit_runs_under_debug_nans(optimizer):
+    expected = solve(optimizer, max_epochs=5)
+    with jax.debug_nans():
+        result = solve(optimizer, max_epochs=5)
+    chex.assert_trees_all_equal(result[:3], expected[:3])
+
+
+def test_under_a_trace_debug_nans_pads_the_history_with_infinity():
+    with jax.debug_nans():
+        result = jax.jit(lambda x: solve(params=x, max_epochs=63))(PROBLEM.start)
+    assert result.converged
+    assert np.isinf(result.history.loss).tolist() == (result.history.epoch < 0).tolist()
 
 
 def test_divergence_returns_the_best_point():
@@ -185,20 +214,17 @@ def test_nan_in_the_data_is_named(opt):
 
 def interrupted_in_call(number, optimizer):
     """Ctrl-C comes as that call of the compiled loop ends, before its work is kept."""
-    calls, compiled_loop = itertools.count(1), runner.compiled_loop
+    calls, call_compiled = itertools.count(1), runner.call_compiled
 
-    def interrupting_loop(*options):
-        def call(*args):
-            ends = compiled_loop(*options)(*args)
-            if next(calls) == number:
-                signal.raise_signal(signal.SIGINT)
-            return ends
-
-        return call
+    def interrupting(fn, *args, **static):
+        ends = call_compiled(fn, *args, **static)
+        if fn is loop.run and next(calls) == number:
+            signal.raise_signal(signal.SIGINT)
+        return ends
 
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
-        with mock.patch.object(runner, "compiled_loop", interrupting_loop):
+        with mock.patch.object(runner, "call_compiled", interrupting):
             return solve(optimizer, max_epochs=10**9, tol=0)
     finally:
         signal.signal(signal.SIGINT, previous)

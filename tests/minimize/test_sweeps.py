@@ -1,7 +1,4 @@
-"""Many fits: `args`, changed values, `jit`, `vmap` and the L1 penalty."""
-
-import logging
-import types
+"""Many fits: `args`, `jit`, `vmap` and the L1 penalty."""
 
 import jax
 import jax.numpy as jnp
@@ -11,14 +8,7 @@ import pytest
 from sklearn.linear_model import Lasso, LogisticRegression
 
 import optax_polyak as polyak
-from tests.minimize.regressions import N, fit, logistic, squares
-
-ROWS = np.array([1.0, 2.0, 6.0])
-SHRINK = 0.0
-
-
-def shrunk(w, rows, strength):
-    return jnp.mean((w - rows) ** 2) + strength * w**2
+from tests.minimize.regressions import ROWS, N, fit, logistic, shrunk, squares
 
 
 def scaled_problem(n=N, d=12):
@@ -27,38 +17,6 @@ def scaled_problem(n=N, d=12):
     features = rng.normal(size=(n, d))
     signal = features[:, :12:2].sum(axis=1) + features[:, -1]
     return features * scales, signal + 2 + rng.normal(size=n)
-
-
-@pytest.mark.parametrize(
-    "kind", ["global", "attribute", "entry", "array", "0-d", "in scan"]
-)
-def test_a_value_that_the_loss_reads_is_todays(kind, monkeypatch):
-    box, entries, array = types.SimpleNamespace(), {}, np.zeros(2)
-    single = np.zeros(())
-    read = {
-        "global": lambda: SHRINK,
-        "attribute": lambda: box.strength,
-        "entry": lambda: entries["strength"],
-        "array": lambda: jnp.sum(array),
-        "0-d": lambda: single,
-        "in scan": lambda: jax.lax.fori_loop(0, 1, lambda i, _: jnp.asarray(array)[i], 0.0),
-    }[kind]
-
-    def loss(w, rows):
-        return shrunk(w, rows, read())
-
-    for strength in (0.0, 2.0, 5.0):
-        monkeypatch.setitem(globals(), "SHRINK", strength)
-        box.strength = entries["strength"] = array[0] = single[...] = strength
-        assert fit(loss, 0.0, ROWS).params == pytest.approx(3 / (1 + strength), rel=1e-5)
-
-
-def test_new_args_and_new_closures_compile_nothing(caplog):
-    fit(shrunk, 0.0, ROWS, args=(1.0,))
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
-        result = fit(lambda *given: shrunk(*given), 0.0, 2 * ROWS, args=(5.0,))
-    assert "Compiling" not in caplog.text
-    assert result.params == pytest.approx(1, rel=1e-5)
 
 
 def test_members_of_a_vmap_equal_separate_calls_and_a_bad_one_spoils_none():

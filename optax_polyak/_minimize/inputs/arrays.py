@@ -91,7 +91,9 @@ class Converter:
 
 
 def to_device(values: np.ndarray) -> jax.Array:
-    """NumPy fills a large buffer about four times as fast as XLA does."""
+    """On a CPU, NumPy fills a large buffer about four times as fast as XLA does."""
+    if jax.default_backend() != "cpu":
+        return jax.device_put(values)
     dtype = jax.dtypes.canonicalize_dtype(values.dtype)
     size = values.size * dtype.itemsize
     buffer = np.empty(size + _ALIGNMENT, np.uint8)

@@ -10,30 +10,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.trees import Tree, cast_like
+from optax_polyak._base.trees import Tree, static_field
 from optax_polyak._minimize.inputs.arrays import to_device
-from optax_polyak._minimize.inputs.sparse import PackedMatrix, is_sparse, pack
-from optax_polyak._transforms.chunked_gradients import (
-    Loss,
-    count_rows,
-    mean_over_chunks,
-    value_and_grad,
-)
+from optax_polyak._minimize.inputs.sparse import PackedMatrix, SparseBatch, is_sparse, pack
+from optax_polyak._transforms.chunked_gradients import count_rows, mean_over_chunks
 
 NUM_GROUPS = 16  # of rows, whose gradients show how much the rows disagree
 _CHUNK_ENTRIES = 2**18  # about a megabyte, so a gradient's second read comes from cache
 _MAX_CHUNK_ROWS = 8192
-_LIGHT_STEP_ENTRIES = 2**18  # up to here, threads cost a step more than they save
 # Up to here 32 random bits modulo n are uniform to 1e-4, at a third of `randint`'s cost.
 _MAX_ROWS_FOR_MODULO = 400_000
 
 
-def _static() -> Any:
-    return dataclasses.field(metadata={"static": True})
-
-
 def _is_packed(leaf: Any) -> bool:
     return isinstance(leaf, PackedMatrix)
+
+
+def rows_in(batch: Tree) -> int:
+    return len(jax.tree.leaves(batch, is_leaf=lambda x: isinstance(x, SparseBatch))[0])
 
 
 def _gather(x: jax.Array, rows: jax.Array) -> jax.Array:
@@ -47,13 +41,12 @@ class Dataset:
 
     leaves: Tree
     order: jax.Array
-    num_rows: int = _static()
-    batch_size: int = _static()
-    chunk_size: int = _static()
-    group_size: int = _static()
-    num_shards: int = _static()
-    row_entries: int = _static()  # to the nearest power of 2
-    has_light_steps: bool = _static()  # too light to gain from threads
+    num_rows: int = static_field()
+    batch_size: int = static_field()
+    chunk_size: int = static_field()
+    group_size: int = static_field()
+    num_shards: int = static_field()
+    row_entries: int = static_field()  # to the nearest power of 2
 
     @property
     def steps_per_epoch(self) -> int:
@@ -70,11 +63,11 @@ class Dataset:
             is_leaf=_is_packed,
         )
 
-    def example(self) -> Tree:
-        """The shapes of a batch."""
+    def example(self, size: int) -> Tree:
+        """The shapes of that many rows."""
         return self._map(
-            lambda x: jax.ShapeDtypeStruct((self.batch_size, *x.shape[1:]), x.dtype),
-            lambda x: x.example(self.batch_size),
+            lambda x: jax.ShapeDtypeStruct((size, *x.shape[1:]), x.dtype),
+            lambda x: x.example(size, is_whole=size == self.num_rows),
         )
 
     def run(self, start: Any, size: int) -> Tree:
@@ -105,19 +98,21 @@ class Dataset:
             return self.run(drawn, self.batch_size)
         return jax.tree.map(lambda x: _gather(x, drawn), self.leaves)
 
+    def _division(self, chunk_size: int) -> tuple[int, int, int]:
+        """The number of shards, and the rows of each and of its chunks."""
+        shards = 1 if chunk_size == self.num_rows else self.num_shards
+        return shards, self.num_rows // shards, -(-chunk_size // shards)
+
     def mean(self, evaluate: Callable[[Tree], Tree], chunk_size: int | None = None) -> Tree:
         """The mean of evaluate(rows) over all the data, a chunk at a time."""
-        size = chunk_size or self.chunk_size
-        if self.is_sparse or size == self.num_rows:
-            return mean_over_chunks(evaluate, self.run, self.num_rows, size)
-        length, size = self.num_rows // self.num_shards, -(-size // self.num_shards)
-        return mean_over_chunks(evaluate, self._stripe, length, size)
+        _, length, size = self._division(chunk_size := chunk_size or self.chunk_size)
+        take = self.run if self.is_sparse or chunk_size == self.num_rows else self._stripe
+        return mean_over_chunks(evaluate, take, length, size)
 
-    def value_and_grad(
-        self, loss: Loss, params: Tree, chunk_size: int | None = None
-    ) -> tuple[jax.Array, Tree]:
-        value, grad = self.mean(functools.partial(value_and_grad(loss), params), chunk_size)
-        return value, cast_like(grad, params)
+    def chunk_rows(self, chunk_size: int) -> set[int]:
+        """The numbers of rows that `mean` evaluates at once."""
+        shards, length, size = self._division(chunk_size)
+        return {shards * min(size, length), shards * (length % size)} - {0}
 
     def _stripe(self, start: Any, size: int) -> Tree:
         """The same rows of every shard, so that no data crosses between devices."""
@@ -178,21 +173,19 @@ def prepare(
     chunk_size = max(min(chunk_rows, _MAX_CHUNK_ROWS), batch_size)
     group_size = max(min(batch_size, n // NUM_GROUPS), 1)
 
-    if any(map(is_sparse, leaves)):
-        num_shards, chunk_size = 1, min(chunk_size, n)
-        runs = {batch_size, chunk_size, n % chunk_size, group_size}
-        runs |= {_half(n), n // 2} if chunk_size == n else set()
-        data = jax.tree.map(lambda x: pack(x, order, runs) if is_sparse(x) else x, data)
-    else:
-        num_shards = max(map(_num_shards, leaves))
-        chunk_size = min(chunk_size * num_shards, n)
-    is_light = batch_size * row_entries + num_params <= _LIGHT_STEP_ENTRIES
-    sizes = (
-        n,
-        batch_size,
-        chunk_size,
-        group_size,
-        num_shards,
-        2 ** round(math.log2(row_entries)),
+    has_sparse = any(map(is_sparse, leaves))
+    num_shards = 1 if has_sparse else max(map(_num_shards, leaves))
+    dataset = Dataset(
+        leaves=data,
+        order=to_device(order),
+        num_rows=n,
+        batch_size=batch_size,
+        chunk_size=min(chunk_size * num_shards, n),
+        group_size=group_size,
+        num_shards=num_shards,
+        row_entries=2 ** round(math.log2(row_entries)),
     )
-    return Dataset(data, to_device(order), *sizes, is_light)
+    runs = {batch_size, group_size} | dataset.chunk_rows(dataset.chunk_size)
+    runs |= dataset.chunk_rows(_half(n)) if dataset.chunk_size == n else set()
+    packed = jax.tree.map(lambda x: pack(x, order, runs) if is_sparse(x) else x, data)
+    return dataclasses.replace(dataset, leaves=packed)

@@ -1,36 +1,26 @@
-"""The user's loss, bound to `args`, to a module's other leaves and to today's values."""
+"""The user's loss, bound to `args` and to a module's other leaves, and its data."""
 
-import dataclasses
 import itertools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from optax_polyak._base.arguments import real_scalar
-from optax_polyak._base.fingerprint import Fingerprint, detached
+from optax_polyak._base.fingerprint import equations
+from optax_polyak._base.programs import Trace
 from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
 from optax_polyak._minimize.inputs.dataset import Dataset, prepare
 from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
 from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
+from optax_polyak._minimize.vectors import shapes_of
 
 
-@dataclasses.dataclass(frozen=True)
-class BoundLoss:
-    """Two are equal if they compute the same, so either may use the other's code."""
-
-    call: Callable[[Tree, Tree, Tree], Any] = dataclasses.field(compare=False)
-    key: Hashable
-    peak: int  # entries of the largest array that it makes for one batch
-
-
-class Bound(NamedTuple):
-    loss: BoundLoss  # call(fitted parameters, batch, extras)
+class BoundLoss(NamedTuple):
+    call: Callable[[Tree, Tree, Tree], Any]  # (extras, fitted parameters, batch)
     extras: Tree  # the arrays in `args`, and those of a module that are not fitted
-    data: Dataset
-    tracers: list[Any]  # those that the loss reads by itself
 
 
 def _is_number(leaf: Any) -> bool:
@@ -67,7 +57,7 @@ def bind(
     split: Split,
     data: Tree,
     batch_size: Callable[[int, float], int],
-) -> Bound:
+) -> tuple[BoundLoss, Dataset]:
     args = tuple(args) if isinstance(args, tuple | list) else (args,)
     converter = Converter()
     numbers, other_args = Split.of(args, [*map(_is_number, jax.tree.leaves(args))])
@@ -75,7 +65,7 @@ def bind(
     extras = jax.tree.leaves(_convert(numbers, "args", converter, set())), frozen
     settings = [None if is_array(x) else x for x in split.rest]
 
-    def call(params: Tree, batch: Tree, extras: Tree) -> Any:
+    def call(extras: Tree, params: Tree, batch: Tree) -> Any:
         rest = [a if b is None else b for a, b in zip(extras[1], settings, strict=True)]
         # Copies are made in this trace, so a module may update its own counters.
         model = switch_dropout_off(Split(split.structure, rest).merge(params))
@@ -88,18 +78,17 @@ def bind(
         result = _without_aux(result) if has_aux else result
         return real_scalar(result, "The result of `loss`")
 
-    def trace(by_name: tuple[int, ...]) -> Bound:
+    def convert(by_name: tuple[int, ...]) -> Dataset:
         num_params = sum(map(np.size, jax.tree.leaves(fitted)))
         arrays = _convert(data, "data", converter, {*by_name})
         dataset = prepare(arrays, batch_size, num_params)
-        arguments = fitted, dataset.example(), extras
-        found = Fingerprint(call, *arguments)
-        if converter.floated and "rem" in found.primitives:
+        trace = Trace(
+            call, *shapes_of((extras, fitted)), dataset.example(dataset.batch_size)
+        )
+        uses_remainder = any(e.primitive.name == "rem" for e in equations(trace.jaxpr))
+        if converter.floated and uses_remainder:
             raise converter.refusal(converter.floated[0], "and the loss uses % or //")
-        if found.has_own_derivative:
-            found = Fingerprint(jax.value_and_grad(call), *arguments)
-        bound = BoundLoss(detached(call), found.key, found.peak)
-        return Bound(bound, extras, dataset, found.tracers)
+        return dataset
 
     # A frame is a matrix, unless the loss can only be traced with columns by name.
     frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]
@@ -107,7 +96,7 @@ def bind(
     for count in range(len(frames) + 1):
         for by_name in itertools.combinations(frames, count):
             try:
-                return trace(by_name)
+                return BoundLoss(call, extras), convert(by_name)
             except (TypeError, IndexError) as error:
                 errors.append(error)
     raise errors[0]

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_polyak._base.trees import static_field
 from optax_polyak._minimize.inputs.arrays import to_device
 
 _WIDTHS = (16, 8, 4, 2, 1)  # wider is faster
@@ -41,7 +42,7 @@ class SparseBatch:
     values: jax.Array  # segments × width
     columns: jax.Array
     rows: jax.Array  # of each segment; those past the batch are ignored
-    shape: tuple[int, int] = dataclasses.field(metadata={"static": True})
+    shape: tuple[int, int] = static_field()
 
     def __matmul__(self, other: Any) -> jax.Array:
         other = jnp.asarray(other)
@@ -75,22 +76,23 @@ class PackedMatrix:
     columns: jax.Array
     rows: jax.Array
     first_segments: jax.Array  # of each row
-    num_columns: int = dataclasses.field(metadata={"static": True})
+    num_columns: int = static_field()
     # For each number of rows that can be taken, the segments that they need at most.
-    budgets: tuple[tuple[int, int], ...] = dataclasses.field(metadata={"static": True})
+    budgets: tuple[tuple[int, int], ...] = static_field()
 
     def whole(self, num_rows: int) -> SparseBatch:
         return SparseBatch(
             self.values, self.columns, self.rows, (num_rows, self.num_columns)
         )
 
-    def example(self, size: int) -> SparseBatch:
-        """The shapes of `take`."""
-        values, columns, rows = (
-            jax.ShapeDtypeStruct((dict(self.budgets)[size], *x.shape[1:]), x.dtype)
+    def example(self, size: int, is_whole: bool) -> SparseBatch:
+        """The shapes of `whole` or of `take`."""
+        length = len(self.rows) if is_whole else dict(self.budgets)[size]
+        parts: list[Any] = [
+            jax.ShapeDtypeStruct((length, *x.shape[1:]), x.dtype)
             for x in (self.values, self.columns, self.rows)
-        )
-        return SparseBatch(values, columns, rows, (size, self.num_columns))  # type: ignore[arg-type]
+        ]
+        return SparseBatch(parts[0], parts[1], parts[2], (size, self.num_columns))
 
     def take(self, start: Any, size: int) -> SparseBatch:
         values, columns, rows = (

@@ -1,63 +1,37 @@
 """The default method. An epoch is a Newton step, then preconditioned SVRG over the rows.
 
-Newton's step ends a quadratic, and crosses an exponential that small steps would crawl
-along. SVRG then meets every row, and so corrects what the sampled curvature got wrong.
+Newton's step solves a quadratic, and crosses an exponential that short steps would take
+long to. SVRG then visits every row, and so corrects what the sampled curvature got wrong.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from optax_polyak._base.scalars import positive_or
-from optax_polyak._minimize.curvature.model import Metric
-from optax_polyak._minimize.curvature.survey import Survey, rank
-from optax_polyak._minimize.methods.search import Noise, line_search
-from optax_polyak._minimize.penalty import Orthant
-from optax_polyak._minimize.problem import Point, Problem
+from optax_polyak._auto_svrg.optimizer import auto_svrg
+from optax_polyak._base.scalars import counter, positive_or
+from optax_polyak._base.trees import Tree, all_finite
+from optax_polyak._minimize.curvature.model import Model
+from optax_polyak._minimize.methods.interface import Counts
+from optax_polyak._minimize.methods.line_search import line_search
+from optax_polyak._minimize.problem import Problem
+from optax_polyak._minimize.result import History, MinimizeState, Status
+from optax_polyak._minimize.stopping.termination import (
+    Epoch,
+    Progress,
+    build_model,
+    check_termination,
+)
+from optax_polyak._minimize.vectors import Point
 
-# Up to here, rows are too few for batches to save anything.
-MAX_ROWS_FOR_ONE_BATCH = 1024
 _SAFETY = 0.6  # of the measured step size; the noise stops shrinking at about 1
 _FIRST_RATE, _GROWTH = 0.01, 1.5  # of the step size, for which Newton's would be 1
 _MEMORY = 0.9  # of the averages behind the step size
 _AVERAGED = 1 / 3  # the last share of the steps, whose mean has less noise than any
-
-
-class Plan(NamedTuple):
-    """What an epoch takes from the survey of its starting point."""
-
-    step: jax.Array
-    metric: Metric
-    orthant: Orthant | None
-    noise: Noise
-    first_row: jax.Array
-    stiffness: jax.Array  # the Hessian's trace
-    rows: jax.Array  # the work that the survey took
-
-    @classmethod
-    def blank(cls, problem: Problem) -> "Plan":
-        """Stays in place."""
-
-        def zeros(*shape: int) -> jax.Array:
-            return jnp.zeros(shape, problem.dtype)
-
-        vector, zero, count = zeros(problem.size), zeros(), rank(problem)
-        metric = Metric(zeros(count, problem.size), zeros(count), vector)
-        orthant = None if problem.strength is None else Orthant(vector, vector == 0)
-        return cls(vector, metric, orthant, Noise(zero, zero), jnp.int32(0), zero, zero)
-
-    @classmethod
-    def of(cls, problem: Problem, survey: Survey) -> "Plan":
-        slope, model = survey.slope, survey.model
-        rounding = 8 * abs(slope.value) + (slope.magnitude * abs(slope.x)).sum()
-        noise = Noise(problem.eps * rounding, survey.floor / 100)
-        rows = model.rows + float(len(slope.deviations) * problem.data.group_size)
-        stiffness = (model.scale**2).sum()
-        return cls(
-            model.step, model.metric, slope.orthant, noise, slope.first_row, stiffness, rows
-        )
 
 
 class _Steps(NamedTuple):
@@ -65,72 +39,137 @@ class _Steps(NamedTuple):
     total: jax.Array  # of the averaged moves
     rate: Any
     curvature: Any  # avg |⟨Δx, Δg⟩|
-    variation: Any  # avg ‖Δg‖², in the metric
+    variation: Any  # avg ΔgᵀPΔg
 
 
-def _svrg(problem: Problem, snapshot: Point, plan: Plan) -> tuple[jax.Array, jax.Array]:
+def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, jax.Array]:
     """The move from the snapshot after one pass, and the last step size.
 
-    The step size is that of `auto_svrg`, in the metric: avg⟨Δx, Δg⟩ / avg‖Δg‖².
+    The step size is that of `auto_svrg`, preconditioned: avg⟨Δx, Δg⟩ / avg ΔgᵀPΔg.
     """
-    data, grad, orthant = problem.data, jax.grad(problem.loss), plan.orthant
-    count = data.steps_per_epoch
+    data, face, precondition = problem.data, model.first.face, model.preconditioner.apply
+    count, dtype = data.steps_per_epoch, snapshot.x.dtype
     averaged = max(round(_AVERAGED * count), 1)
-    slope = snapshot.grad
-    if orthant is not None and problem.strength is not None:
-        slope = orthant.slope(slope, problem.strength)
-    drift = plan.metric.apply(slope)
-    if count == 1:  # with no noise, the whole step
-        return -drift, jnp.ones([], problem.dtype)
+    drift = precondition(face.gradient(snapshot.grad))
+    if count == 1:  # there is no noise, so take the whole step
+        return -drift, jnp.ones([], dtype)
 
     def take_step(index: jax.Array, old: _Steps) -> _Steps:
-        batch = data.nth_run(plan.first_row, index, data.batch_size)
-        change = grad(old.x, batch) - grad(snapshot.x, batch)
-        direction, move = plan.metric.apply(change), old.x - snapshot.x
-        curvature = _MEMORY * old.curvature + abs((move * change).sum())
+        batch = data.nth_run(model.first.first_row, index, data.batch_size)
+        change = problem.grad(old.x, batch) - problem.grad(snapshot.x, batch)
+        direction = precondition(change)
+        curvature = _MEMORY * old.curvature + abs(((old.x - snapshot.x) * change).sum())
         variation = _MEMORY * old.variation + (direction * change).sum()
         allowed = positive_or(_SAFETY * curvature / variation, jnp.inf)
-        rate = jnp.minimum(allowed, jnp.where(variation > 0, _GROWTH, 1) * old.rate)
-        x = old.x - rate * (direction + drift)
-        x = x if orthant is None else orthant.clip(x)
-        # After an overflow, half of the way back.
-        is_finite = jnp.isfinite(curvature + variation)
-        x = jnp.where(is_finite, x, snapshot.x + move / 2)
-        return _Steps(
-            x=x,
-            total=old.total + jnp.where(index >= count - averaged, x - snapshot.x, 0),
-            rate=jnp.where(is_finite, rate, old.rate / 4),
-            curvature=jnp.where(is_finite, curvature, old.curvature),
-            variation=jnp.where(is_finite, variation, old.variation),
-        )
+        rate = jnp.minimum(allowed, jnp.where(index > 0, _GROWTH, 1) * old.rate)
+        x = face.clip(old.x - rate * (direction + drift))
+        total = old.total + jnp.where(index >= count - averaged, x - snapshot.x, 0)
+        return _Steps(x, total, rate, curvature, variation)
 
-    zero = np.zeros([], problem.dtype)
-    rate = np.asarray(_FIRST_RATE, problem.dtype)
+    zero, rate = np.zeros([], dtype), np.asarray(_FIRST_RATE, dtype)
     start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, zero, zero)
     end = jax.lax.fori_loop(np.int32(0), np.int32(count), take_step, start)
-    move = end.total / averaged
-    if orthant is not None:  # a mean would blur the zeros
-        move = jnp.where(end.x == 0, -snapshot.x, move)
-    return move, end.rate
+    # A mean would blur the exact zeros that clipping makes.
+    return jnp.where(end.x == 0, -snapshot.x, end.total / averaged), end.rate
 
 
-def advance(
-    problem: Problem, point: Point, plan: Plan, is_first: jax.Array
-) -> tuple[Point, jax.Array, jax.Array]:
-    """The point after an epoch, the passes of its searches, and its step size.
+def _passes_of(problem: Problem, model: Model) -> jax.Array:
+    rows = model.rows + float(len(model.first.deviations) * problem.data.group_size)
+    return jnp.ceil(rows / problem.data.num_rows).astype(jnp.int32)
 
-    If `is_first`, it only evaluates the start. That the same code does so makes a resumed
-    run equal an unbroken one to the last bit.
+
+def stored_form(params: Tree) -> optax.OptState:
+    """A result holds this method's counts in a state of `auto_svrg`.
+
+    The stored format of results fixes that, and `auto_svrg` can resume from it.
     """
-    rate = np.ones([], problem.dtype)
+    return auto_svrg(1.0).init(params)
 
-    def move(index: jax.Array, old: tuple[Point, jax.Array, jax.Array]) -> tuple:
-        point, passes, rate = old
-        step, rate = jax.lax.cond(
-            index == 0, lambda: (plan.step, rate), lambda: _svrg(problem, point, plan)
+
+class _State(NamedTuple):
+    x: jax.Array
+    num_steps: jax.Array
+    counts: Counts
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class NewtonSVRG:
+    """A `Method`."""
+
+    def start(self, problem: Problem, params: Tree, stored: MinimizeState) -> _State:
+        x, old = problem.layout.flatten(params), stored.opt_state
+        if old is None:
+            return _State(
+                x, counter(), Counts(jnp.zeros([], x.dtype), counter(), counter())
+            )
+        rate, skipped = (optax.tree.get(old, k) for k in ("learning_rate", "num_skipped"))
+        return _State(
+            x, old.num_steps, Counts(rate.astype(x.dtype), skipped, old.num_refreshes)
         )
-        point, more = line_search(problem, point, step, plan.orthant, plan.noise, is_first)
-        return point, passes + more, rate
 
-    num_moves = jnp.where(is_first, np.int32(1), np.int32(2))
-    return jax.lax.fori_loop(np.int32(0), num_moves, move, (point, np.int32(0), rate))
+    def iterate(self, problem: Problem, state: _State) -> jax.Array:
+        return state.x
+
+    def stop(
+        self,
+        problem: Problem,
+        state: _State,
+        point: Point,
+        epoch: Epoch,
+        progress: Progress,
+    ) -> tuple[_State, Progress, Model]:
+        model = build_model(problem, point, epoch, progress)
+        # The line search only goes down, so it idles only where nothing is left to gain.
+        progress = check_termination(problem, model, epoch, progress, jnp.array(True))
+        is_finite = all_finite(point)
+        is_final = (
+            progress.is_final | ~is_finite | (progress.status == Status.not_a_mean.value)
+        )
+        status = jnp.where(is_finite, progress.status, np.int32(Status.diverged))
+        # A model is counted with the epoch that steps by it, but none follows the last.
+        passes = state.counts.passes + jnp.where(is_final, _passes_of(problem, model), 0)
+        state = state._replace(counts=state.counts._replace(passes=passes))
+        return state, progress._replace(status=status, is_final=is_final), model
+
+    def step(
+        self, problem: Problem, state: _State, point: Point, epoch: Epoch, model: Model
+    ) -> _State:
+        def move(index: jax.Array, old: tuple[Point, jax.Array, jax.Array]) -> tuple:
+            point, passes, rate = old
+            step, rate = jax.lax.cond(
+                index == 0, lambda: (model.step, rate), lambda: _svrg(problem, model, point)
+            )
+            point, trials = line_search(problem, model.first, point, step)
+            return point, passes + trials, rate
+
+        # The two moves are a loop so that the line search is compiled once.
+        passes = state.counts.passes + 1 + _passes_of(problem, model)
+        start = point, passes, jnp.ones_like(point.value)
+        point, passes, rate = jax.lax.fori_loop(np.int32(0), np.int32(2), move, start)
+        # As a step size for the plain gradient: that along the stiffest direction, or less.
+        rate = positive_or(rate / (model.scale**2).sum(), 0)
+        counts = Counts(rate, state.counts.num_skipped, passes)
+        return _State(point.x, state.num_steps + problem.data.steps_per_epoch, counts)
+
+    def counts(self, state: _State) -> Counts:
+        return state.counts
+
+    def rows_per_epoch(self, problem: Problem) -> int:
+        steps = problem.data.steps_per_epoch
+        return 0 if steps == 1 else 2 * steps * problem.data.batch_size
+
+    def finish(
+        self, problem: Problem, state: _State, stored: MinimizeState, progress: Progress
+    ) -> tuple[Tree, MinimizeState]:
+        params = problem.layout.unflatten(state.x)
+        rate, num_skipped, passes = state.counts
+        fresh: Any = stored_form(params)
+        inner = fresh.inner_state._replace(learning_rate=rate, num_skipped=num_skipped)
+        opt_state = fresh._replace(
+            num_steps=state.num_steps, num_refreshes=passes, inner_state=inner
+        )
+        return params, stored._replace(opt_state=opt_state, averaging=None)
+
+    def diagnose(self, state: _State, history: History, first_grad_norm: float) -> str:
+        return ""

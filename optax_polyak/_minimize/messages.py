@@ -1,45 +1,11 @@
 """Why a run of `minimize` stopped, and what to do about it."""
 
-import math
-
 import numpy as np
 
-from optax_polyak._base.states import find_states
-from optax_polyak._minimize.loop import Carry
 from optax_polyak._minimize.result import History, Status
-from optax_polyak._minimize.verdict.judge import DEFAULT_TOL
-from optax_polyak._step_sizes.linesearch_rules import LinesearchState
-from optax_polyak._step_sizes.polyak_rules import PolyakState
 
 RESUME = "To go on, pass the result's `params` and `state`."
-
-
-def _cause_of_skips(carry: Carry, grad_norm: float) -> str:
-    assert carry.health is not None
-    value, opt_state = float(carry.health.skipped_value), carry.state.opt_state
-    if not (math.isfinite(value) and math.isfinite(grad_norm)):
-        return "the loss or its gradient is NaN or infinite: check the data and the loss"
-    if find_states(opt_state, PolyakState):
-        return (
-            f"the loss ({value:.3g} at the last skip) is at or below `f_min`: set `f_min` "
-            "to a lower bound, or use auto_svrg or adasls, which need none"
-        )
-    if find_states(opt_state, LinesearchState):
-        return (
-            "the line search finds no decrease: check that the loss is deterministic, and "
-            "that no large constant in it rounds its changes away"
-        )
-    return "some batches have a zero or non-finite gradient: check the data and the loss"
-
-
-def _skips(carry: Carry, history: History, steps_per_epoch: int) -> str:
-    skipped, grad_norm = np.diff(history.num_skipped), history.grad_norm[-1]
-    if not skipped.any() or grad_norm <= DEFAULT_TOL * float(carry.state.first_grad_norm):
-        return ""
-    return (
-        f"{skipped.sum()} of {len(skipped) * steps_per_epoch} steps were skipped, "
-        f"likely because {_cause_of_skips(carry, grad_norm)}."
-    )
+INTERRUPTED = f"Interrupted. {RESUME}"
 
 
 def _divergence(history: History) -> str:
@@ -57,20 +23,19 @@ def _divergence(history: History) -> str:
 
 
 def explain(
-    status: Status, carry: Carry, history: History, steps_per_epoch: int, dtype: np.dtype
+    status: Status, history: History, distance: float, dtype: np.dtype, diagnosis: str
 ) -> str:
-    if status == Status.interrupted:
-        return f"Interrupted. {RESUME}"
+    """`distance` is in standard errors, and `diagnosis` is the method's."""
     if status == Status.diverged:
-        return _divergence(history)
-    distance, after = float(carry.verdict.distance), f"After {history.epoch[-1]} epochs"
+        return f"{_divergence(history)} {diagnosis}".rstrip()
+    after = f"After {history.epoch[-1]} epochs"
     where = f"about {distance:.2g} standard errors" if distance < np.inf else "not known"
     wider = "" if dtype.itemsize >= 8 else ", or fit in float64 (jax_enable_x64)"
     match status:
         case Status.converged:
             return f"{after} `params` is at a minimum."
         case Status.skipped:
-            return _skips(carry, history, steps_per_epoch)
+            return diagnosis
         case Status.precision:
             return (
                 f"{after} the fit is at the floor of its arithmetic's precision, short of "
@@ -108,5 +73,4 @@ def explain(
                 "divided into batches, as a sum, a weighted average or a term that couples "
                 "rows does. Write it as a mean, or pass batch_size=n for one batch."
             )
-    remedy = _skips(carry, history, steps_per_epoch) or RESUME
-    return f"{after} the distance to a minimum is {where}. {remedy}"
+    return f"{after} the distance to a minimum is {where}. {diagnosis or RESUME}"

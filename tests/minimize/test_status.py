@@ -125,10 +125,35 @@ def test_separable_classes_have_no_minimum(column, seed, offset):
 
 
 def test_one_separating_category_has_no_minimum():
-    features, rng = columns(), np.random.default_rng(3)
-    features[:, 3] = rng.random(N) < 0.02
-    labels = np.maximum(rng.random(N) < 0.5, features[:, 3])
-    assert fit(logistic, ZERO, (features, labels), args=(0.0,)).status in NO_ANSWER
+    """In about one draw of fifteen its gradient rounds to 0, but not its curvature."""
+    for rng in map(np.random.default_rng, range(40)):
+        features = columns()
+        features[:, 3] = rng.random(N) < 0.02
+        labels = np.maximum(rng.random(N) < 0.5, features[:, 3])
+        assert fit(logistic, ZERO, (features, labels), args=(0.0,)).status in NO_ANSWER
+
+
+def test_a_category_that_the_sample_misses_is_found_in_a_few_epochs():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(6000, 60))
+    features[:, 0] = np.arange(6000) < 1
+    data = features, features[:, :2] @ [30, 1] + rng.normal(size=6000)
+    result = fit(squares, np.zeros(60), data, max_epochs=5)
+    assert_converged(result, *least_squares(*data))
+
+
+def test_a_huge_parameter_that_the_loss_ignores_hides_nothing():
+    features, targets = linear()
+    features[:, 3] = 0
+    result = fit_squares((features, targets), np.array([0, 0, 0, 1e10]))
+    solution, errors = least_squares(features[:, :3], targets)
+    assert_converged(result, np.append(solution, 1e10), np.append(errors, 1))
+
+
+def test_a_loss_with_kinks_is_stalled():
+    data = np.random.default_rng(0).normal(size=(200, 5))
+    result = fit(lambda w, rows: jnp.mean(abs(rows[:, 1:] @ w - rows[:, 0])), ZERO, data)
+    assert (result.status, "kinks" in result.message) == ("stalled", True)
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -192,6 +217,28 @@ def test_a_projection_converges_on_its_boundary_and_only_there():
     assert slow.status == "max_epochs"
 
 
+def test_a_bound_may_balance_any_gradient_even_of_a_concave_loss():
+    def loss(w, rows, sign):
+        return jnp.mean(sign * (w[0] - rows[:, 0]) ** 2 + (w[1] - rows[:, 1]) ** 2)
+
+    def box(w):
+        return jnp.clip(w, -0.7, 0.7)
+
+    noise = np.random.default_rng(0).normal(size=(50, 2)) / 10
+    for sign, centre, expected in (1.0, 1e4, 0.7), (-1.0, 3, -0.7):
+        rows = noise + np.array([centre, 0.3])
+        result = fit(loss, np.zeros(2), rows, args=(sign,), projection=box)
+        assert_converged(
+            result, np.array([expected, rows[:, 1].mean()]), np.array([1e-6, 0.01])
+        )
+
+
+def test_an_optimizer_converges_on_an_exact_fit():
+    features, truth = np.random.default_rng(0).normal(size=(N, 4)), np.arange(1.0, 5)
+    result = fit(squares, ZERO, (features, features @ truth), polyak.adasps())
+    assert_converged(result, truth, 4e-4 * truth)
+
+
 class TestLossesThatAreNoMean:
     """On rows sorted by their target."""
 
@@ -219,6 +266,15 @@ class TestLossesThatAreNoMean:
         assert_converged(
             fit(loss, np.zeros(2), (x, y, weights)), solution, np.full(2, 0.01)
         )
+        is_kept = np.arange(9000) % 500 == 0  # so some groups of rows have no weight
+        result = fit(loss, np.zeros(2), (x, y, 1.0 * is_kept))
+        assert_converged(result, *least_squares(x[is_kept], y[is_kept]))
+
+    def test_a_sum_that_starts_at_its_minimum_reports_its_whole_loss(self):
+        data = self.data[0].copy(), np.zeros(9000)
+        data[0][:2], data[1][:2] = data[0][0], (1, -1)
+        result = fit(self.sum_and_penalty, np.zeros(2), data)
+        assert (result.status, result.history.loss[-1]) == ("converged", 2)
 
     def test_with_an_optimizer_the_status_says_so(self):
         result = fit(self.sum_and_penalty, np.zeros(2), self.data, optax.sgd(1e-5))
@@ -242,7 +298,14 @@ def test_a_loss_with_no_second_derivative():
 @pytest.mark.parametrize("name", ["linear/Longley", "linear/Filip", "nonlinear/MGH10"])
 def test_no_false_success_on_nist(name, real_data):
     reference = nist.read(real_data / "nist" / f"{name}.dat")
-    for status, is_minimum in nist.verdicts(reference, 32):
+    for status, is_minimum in nist.outcomes(reference, 32):
+        assert is_minimum == (status == "converged")
+
+
+def test_nists_merged_exponentials_are_no_minimum(real_data):
+    reference = nist.read(real_data / "nist" / "nonlinear" / "Lanczos2.dat")
+    moved = nist.moved(reference, np.random.default_rng(1))
+    for status, is_minimum in nist.outcomes(moved, 32):
         assert is_minimum == (status == "converged")
 
 

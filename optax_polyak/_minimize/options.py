@@ -1,0 +1,94 @@
+"""The choice of a method and of a non-smooth term, with the user's functions traced."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from optax_polyak._auto_svrg.optimizer import AutoSVRGState, auto_svrg
+from optax_polyak._base.programs import Trace
+from optax_polyak._base.states import find_states
+from optax_polyak._base.trees import Tree, cast_like, same_shapes
+from optax_polyak._minimize.inputs.dataset import Dataset
+from optax_polyak._minimize.inputs.loss import BoundLoss
+from optax_polyak._minimize.methods.interface import Method
+from optax_polyak._minimize.methods.newton_svrg import NewtonSVRG, stored_form
+from optax_polyak._minimize.methods.optax_method import OptaxMethod
+from optax_polyak._minimize.nonsmooth import Constraint, L1Term, Term
+from optax_polyak._minimize.problem import Problem, trace_problem
+from optax_polyak._minimize.vectors import Layout
+from optax_polyak._variance_reduction.coin import periodic_refresh
+
+Projection = Callable[[Tree], Tree]
+# Up to here, rows are too few for batches to save the default method anything.
+_MAX_ROWS_FOR_ONE_BATCH = 1024
+
+
+def _check_state(
+    given: optax.OptState, init: Callable[[Tree], Any], layout: Layout
+) -> None:
+    if given is not None and not same_shapes(given, jax.eval_shape(init, layout.shapes)):
+        raise ValueError(
+            "`state` does not fit this optimizer and these parameters: pass those of "
+            "the run that made it, or leave it out."
+        )
+
+
+def _check_projected(optimizer: optax.GradientTransformation, layout: Layout) -> None:
+    for part in find_states(jax.eval_shape(optimizer.init, layout.shapes), AutoSVRGState):
+        if part.scales is not None or part.secants is not None:
+            raise ValueError(
+                "With a projection auto_svrg would settle on a wrong point: give it "
+                "precondition=False and accelerate=False."
+            )
+
+
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The arguments of `minimize` that choose the method."""
+
+    optimizer: optax.GradientTransformation | None
+    projection: Projection | None
+    strengths: list[Any] | None  # of the L1 penalty, for each leaf
+    average: bool
+    is_tested: bool  # False if tol is known to be 0
+
+    @property
+    def _uses_newton(self) -> bool:
+        return self.optimizer is None and self.projection is None and not self.average
+
+    def wants_one_batch(self, num_rows: int) -> bool:
+        return self._uses_newton and num_rows <= _MAX_ROWS_FOR_ONE_BATCH
+
+    def _term(self, layout: Layout) -> Term:
+        if (projection := self.projection) is not None:
+            trace = Trace(lambda x: cast_like(projection(x), x), layout.shapes)
+            return Constraint(trace.program(), layout)
+        return Term() if self.strengths is None else L1Term(self.strengths, layout)
+
+    def trace(
+        self, loss: BoundLoss, data: Dataset, layout: Layout, opt_state: optax.OptState
+    ) -> tuple[Problem, Method]:
+        """`opt_state` is the one to resume from, or None."""
+        term = self._term(layout)
+        if self._uses_newton:
+            _check_state(opt_state, stored_form, layout)
+            return trace_problem(loss, data, term, layout, needs_model=True), NewtonSVRG()
+
+        is_free, refresh = self.projection is None, periodic_refresh(data.steps_per_epoch)
+        optimizer = self.optimizer or auto_svrg(
+            refresh, precondition=is_free, accelerate=is_free
+        )
+        _check_state(opt_state, optimizer.init, layout)
+        if not is_free:
+            _check_projected(optimizer, layout)
+        # Rows that fit in one chunk are tested all at once, so the loss need be no mean.
+        whole = dataclasses.replace(data, batch_size=data.num_rows)
+        tested = whole if data.chunk_size == data.num_rows else data
+        problem = trace_problem(loss, tested, term, layout, needs_model=self.is_tested)
+        flags = {"is_averaged": self.average, "is_tested": self.is_tested}
+        return problem, OptaxMethod.trace(
+            optimizer, opt_state, loss, problem, data, **flags
+        )

@@ -1,0 +1,1 @@
+"""When a run stops, and with which status."""

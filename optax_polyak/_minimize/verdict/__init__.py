@@ -1,1 +1,0 @@
-"""When a run stops, and what it may claim."""
