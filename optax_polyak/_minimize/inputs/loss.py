@@ -78,10 +78,15 @@ def bind(
         result = _without_aux(result) if has_aux else result
         return real_scalar(result, "The result of `loss`")
 
+    frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]
+
     def convert(by_name: tuple[int, ...]) -> Dataset:
+        """Raises if the loss cannot take the data in that form."""
         num_params = sum(map(np.size, jax.tree.leaves(fitted)))
         arrays = _convert(data, "data", converter, {*by_name})
         dataset = prepare(arrays, batch_size, num_params)
+        if not (frames or converter.floated):
+            return dataset
         trace = Trace(
             call, *shapes_of((extras, fitted)), dataset.example(dataset.batch_size)
         )
@@ -91,7 +96,6 @@ def bind(
         return dataset
 
     # A frame is a matrix, unless the loss can only be traced with columns by name.
-    frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]
     errors = []
     for count in range(len(frames) + 1):
         for by_name in itertools.combinations(frames, count):
