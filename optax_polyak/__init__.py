@@ -1,12 +1,13 @@
 """Optimizers for JAX that need no learning-rate search, as Optax transformations."""
 
 from optax_polyak import _stored
+from optax_polyak._auto_adamw.optimizer import auto_adamw
 from optax_polyak._auto_svrg.optimizer import auto_svrg
+from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.driver import minimize
 from optax_polyak._minimize.penalty import l1
 from optax_polyak._minimize.result import MinimizeResult
 from optax_polyak._networks.adasps_adam import adasps_adam
-from optax_polyak._networks.auto_adamw import auto_adamw
 from optax_polyak._step_sizes.adagrad_norm import adagrad_norm
 from optax_polyak._step_sizes.linesearch_optimizers import adasls, sls
 from optax_polyak._step_sizes.linesearch_rules import scale_by_adasls, scale_by_sls
@@ -46,6 +47,7 @@ __all__ = [
     "decsps",
     "l1",
     "loopless_svrg",
+    "migrate",
     "minimize",
     "periodic_refresh",
     "project",

@@ -10,17 +10,23 @@ import sys
 import types
 from typing import Any
 
+from optax_polyak._auto_adamw.norms import GradientNorms
+from optax_polyak._auto_adamw.step import AutoAdamWState
+from optax_polyak._auto_adamw.step_size import StepSize
+from optax_polyak._auto_adamw.units import Units
 from optax_polyak._auto_svrg.extrapolation import Secants
 from optax_polyak._auto_svrg.scaling import Scales
 from optax_polyak._auto_svrg.state import AutoSVRGState
 from optax_polyak._base.scalars import Sum
 from optax_polyak._base.skipping import SkipCountState
+from optax_polyak._migration.format_2 import (
+    LeafSizesState,
+    RotatedAdamState,
+    StepSizeState,
+    Typical,
+)
 from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState
 from optax_polyak._networks.adasps_adam import AdaSPSAdamState
-from optax_polyak._networks.leaf_sizes import LeafSizesState
-from optax_polyak._networks.outliers import Typical
-from optax_polyak._networks.rotated_adam import RotatedAdamState
-from optax_polyak._networks.step_size import StepSizeState
 from optax_polyak._step_sizes.accumulator import Accumulator
 from optax_polyak._step_sizes.adagrad_norm import AdaGradNormState
 from optax_polyak._step_sizes.linesearch_rules import LinesearchState
@@ -52,7 +58,10 @@ _FORMAT_1: dict[str, list[type]] = {
 }
 # Pickles of format 2 (commit ac585cf) name those classes and these as parts of this module.
 _FORMAT_2: list[type] = [LeafSizesState, RotatedAdamState, StepSizeState, Typical]
-_CLASSES = {cls.__name__: cls for cls in itertools.chain(*_FORMAT_1.values(), _FORMAT_2)}
+_FORMAT_3: list[type] = [AutoAdamWState, GradientNorms, StepSize, Units]
+_CLASSES = {
+    cls.__name__: cls for cls in itertools.chain(*_FORMAT_1.values(), _FORMAT_2, _FORMAT_3)
+}
 
 
 def rebuild(name: str, *fields: Any) -> Any:

@@ -15,6 +15,7 @@ SETTINGS = {
     "adasls+momentum": {"momentum": 0.5, "restart_every": 20},
     "adasps_adam": {"restart_every": 20},
     "auto_adamw": {"total_steps": 300},
+    "auto_adamw+bound": {"f_min": 0.0},
     "sps": {},
     "decsps": {},
     "sls": {},

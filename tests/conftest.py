@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -6,11 +7,16 @@ import pytest
 
 # Compilation is most of this suite's time, so the tests ask for quickly generated machine
 # code. XLA's own passes stay as users have them, and POLYAK_OPTIMIZE=1 restores the rest.
+# Subprocesses inherit the environment.
 if "POLYAK_OPTIMIZE" not in os.environ:
     jax.config.update("jax_disable_most_optimizations", True)
-    if jax.__version_info__ < (0, 11):  # subprocesses inherit this one
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_cpu_use_fusion_emitters=false"
+    os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_cpu_parallel_codegen_split_count=1"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+    jax.config.update("jax_traceback_in_locations_limit", 0)
+    gc.set_threshold(200_000, 20, 100)  # tracing makes many small objects
 
 ROOT = Path(__file__).parents[1]
 

@@ -41,6 +41,11 @@ def quotient(above: jax.Array, below: jax.Array) -> jax.Array:
     return above / jnp.where((above == 0) & (below == 0), 1, below)
 
 
+def safe_sqrt(x: jax.Array) -> jax.Array:
+    """√x, with a derivative of 0 in place of infinity at 0."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
 class Sum(NamedTuple):
     """Kahan's compensated sum; a plain float32 sum stops growing near 2²⁴ terms."""
 

@@ -42,6 +42,10 @@ _RULES: dict[str, _Rule] = {
     ),
     "restart_every": _COUNT,
     "slope_rtol": _FRACTION,
+    "step_scale": (
+        "a factor above 0, such as 0.3 or 3, or a schedule of such factors",
+        _POSITIVE[1],
+    ),
     "tol": _NON_NEGATIVE,
     "total_steps": (
         "the whole number of steps in the run, such as epochs * (n // batch_size)",
@@ -72,9 +76,10 @@ def check_settings(**settings: Any) -> None:
         if np.ndim(value):
             raise ValueError(f"`{name}` must be a scalar: use jax.vmap for a sweep.")
         number = concrete(value)
-        # A warm-up schedule starts at 0, and `inject_hyperparams` passes it as an array.
-        warming_up = name.endswith("learning_rate") and isinstance(value, jax.Array)
-        if number is not None and not (holds(number) or (warming_up and number == 0)):
+        # A schedule may reach 0, and `inject_hyperparams` passes its value as an array.
+        is_rate = name.endswith(("learning_rate", "step_scale"))
+        is_scheduled = is_rate and isinstance(value, jax.Array)
+        if number is not None and not (holds(number) or (is_scheduled and number == 0)):
             raise ValueError(f"`{name}` must be {wanted}, not {value}.")
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import counter
-from optax_polyak._base.trees import Tree, cast_like, scale, widen, zero_unless
+from optax_polyak._base.trees import Tree, cast_like, fill_shapes, scale, widen, zero_unless
 
 State = TypeVar("State")
 
@@ -77,5 +77,5 @@ def skip_as_one(
         return step, commit(usable, cast_like(new, state), state)
 
     return optax.GradientTransformationExtraArgs(
-        lambda params: chain.init(widen(params)), update
+        lambda params: chain.init(widen(fill_shapes(params))), update
     )

@@ -36,6 +36,13 @@ def widen(tree: Tree) -> Tree:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(leaf)), tree)
 
 
+def fill_shapes(params: Tree) -> Tree:
+    """With zeros for each `ShapeDtypeStruct`, which `init` takes as Optax's own does."""
+    return jax.tree.map(
+        lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x, params
+    )
+
+
 def cast_like(tree: Tree, other: Tree) -> Tree:
     """Unlike `optax.tree.cast_like`, takes Python numbers as leaves of either tree."""
     return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, other)

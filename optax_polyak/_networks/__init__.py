@@ -1,1 +1,1 @@
-"""Optimizers for neural networks."""
+"""The paper's Polyak rule, adapted to neural networks."""

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
+from optax_polyak._base.decay import decayed_weights
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.skipping import skip_as_one
 from optax_polyak._base.trees import (
@@ -18,7 +19,6 @@ from optax_polyak._base.trees import (
     scale,
     squared,
 )
-from optax_polyak._networks.decay import decayed_weights
 from optax_polyak._step_sizes.descent import heavy_ball
 from optax_polyak._step_sizes.polyak_rules import PolyakState, scale_by_adasps
 

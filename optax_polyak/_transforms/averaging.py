@@ -8,7 +8,7 @@ import optax
 
 from optax_polyak._base.arguments import require
 from optax_polyak._base.scalars import Sum, counter, increment
-from optax_polyak._base.trees import Tree, scalar_dtype, scale, subtract, widen
+from optax_polyak._base.trees import Tree, fill_shapes, scalar_dtype, scale, subtract, widen
 
 
 class AverageState(NamedTuple):
@@ -32,7 +32,7 @@ def average_iterates() -> optax.GradientTransformation:
     """
 
     def init(params: Tree) -> AverageState:
-        average = jax.tree.map(jnp.copy, widen(params))
+        average = jax.tree.map(jnp.copy, widen(fill_shapes(params)))
         return AverageState(counter(), average, optax.tree.zeros_like(average))
 
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:

@@ -19,6 +19,7 @@ from optax_polyak._base.trees import (
     Tree,
     all_finite,
     cast_like,
+    fill_shapes,
     norm,
     same_shapes,
     scalar_dtype,
@@ -87,6 +88,7 @@ def variance_reduced(
 
     def init(params: Tree) -> SVRGState:
         arguments.check_unmasked(params)
+        params = fill_shapes(params)
         # A copy, so that parameters and state can be donated together.
         point = jax.tree.map(jnp.copy, cast_like(params, params))
         return SVRGState(

@@ -19,6 +19,11 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMAT_1 = FIXTURES / "format-1"
 RELEASES = sorted(path.parent for path in FIXTURES.glob("*/*/surface.json"))
 STORED = [(r, path.stem) for r in RELEASES for path in sorted(r.glob("*.pickle"))]
+# `test_migration.py` opens these.
+MIGRATED = [
+    (FIXTURES / "format-2" / "ac585cf", n) for n in ("auto_adamw", "minimize-auto_adamw")
+]
+STORED = [stored for stored in STORED if stored not in MIGRATED]
 # Format 1's default for `minimize`. Today's takes other steps, from the same state.
 FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0]) // 2))
 
@@ -26,8 +31,10 @@ FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0
 @functools.cache
 def from_orbax(release):
     template = {name: runs.arrays(runs.begun(name)) for r, name in STORED if r == release}
-    with ocp.StandardCheckpointer() as checkpointer:
-        return checkpointer.restore(release / "orbax", template)
+    targets = ocp.checkpoint_utils.construct_restore_args(template)
+    wanted = ocp.args.PyTreeRestore(template, restore_args=targets, partial_restore=True)
+    with ocp.PyTreeCheckpointer() as checkpointer:
+        return checkpointer.restore(release / "orbax", wanted)
 
 
 def as_released(release, name, saved, **options):
@@ -80,6 +87,9 @@ def test_a_state_stored_with_its_next_iterate_takes_that_step(path):
 def test_every_released_call_still_binds_with_the_same_defaults(release):
     today = runs.surface()
     for name, released in json.loads((release / "surface.json").read_text()).items():
+        # An argument that was required may gain a default.
+        required = {argument[0] for argument in released if argument[2] is None}
+        today[name] = [[*x[:2], None] if x[0] in required else x for x in today[name]]
         positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
         assert today[name][: len(positional)] == positional, name
         assert all(argument in today[name] for argument in released), name

@@ -12,6 +12,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import optax_polyak as polyak
+from benchmarks.real_size.sharding import SPECS, cost
 from tests.catalogue import SETTINGS, build
 from tests.docs.recipes import execute
 from tests.problems import Quadratic, draw, update
@@ -56,10 +57,17 @@ def minimize(mesh):
 
 
 def network(mesh):
-    """`auto_adamw` on matrices, which it reshapes, rotates and multiplies."""
-    rng, opt = np.random.default_rng(0), polyak.auto_adamw(50)
-    specs = [P("rows", "columns"), P(None, None, "columns"), P("columns")]
-    shapes = [(8, 12), (2, 4, 6), (4,)]
+    """`auto_adamw` on matrices in one block and in two, with replicated leaves too."""
+    rng, opt = np.random.default_rng(0), polyak.auto_adamw(50, step_scale=30)
+    specs = [
+        P("rows", "columns"),
+        P(None, None, "columns"),
+        P("columns"),
+        P(),
+        P(),
+        P("rows"),
+    ]
+    shapes = [(8, 12), (2, 4, 6), (4,), (4,), (8, 8), (260, 264)]
 
     def draw_leaves():
         leaves = (rng.normal(size=shape) for shape in shapes)
@@ -67,19 +75,35 @@ def network(mesh):
 
     @jax.jit
     def step(params, state, targets):
-        errors = optax.tree.sub(params, targets)
-        value = sum((x**2).sum() for x in errors) / 2
-        updates, state = opt.update(errors, state, params, value=value)
+        updates, state = opt.update(optax.tree.sub(params, targets), state, params)
         return optax.apply_updates(params, updates), state
 
+    def assert_sharded_as_at_first(*trees):
+        for tree in trees:
+            for leaf, spec in zip(tree, specs, strict=True):
+                assert leaf.sharding.is_equivalent_to(NamedSharding(mesh, spec), leaf.ndim)
+
     params = draw_leaves()
-    state = opt.init(params)
+    state = jax.tree.map(
+        lambda a: a if a.committed else place(np.asarray(a), mesh, P()), opt.init(params)
+    )
     for _ in range(10):
         params, state = jax.block_until_ready(step(params, state, draw_leaves()))
-    for moment in ("mean", "mean_square"):
-        for leaf, spec in zip(optax.tree.get(state, moment), specs, strict=True):
-            assert leaf.sharding.is_equivalent_to(NamedSharding(mesh, spec), leaf.ndim)
-    return np.concatenate([np.asarray(x).ravel() for x in params]).tolist()
+    migrated = polyak.migrate(opt.init(params), jax.device_get(state))
+    assert_sharded_as_at_first(params, state.mean, state.mean_square, migrated.mean)
+    return np.concatenate([np.asarray(x).ravel()[::7] for x in params]).tolist()
+
+
+def shares_of_the_work():
+    """Of one of eight devices, for separate leaves and stacked ones."""
+    cases = [("FSDP", False, AxisType.Auto), ("Both, 2 × 4", True, AxisType.Explicit)]
+    found = []
+    for name, stacked, kind in cases:
+        part, whole = (
+            cost(SPECS[name], stacked, k, 512, 1 + 7 * stacked) for k in (kind, None)
+        )
+        found.append([part.flops / whole.flops, part.received, part.keeps_shardings])
+    return found
 
 
 def small_fits(mesh):
@@ -113,10 +137,11 @@ def mesh_of(shape, axis_type=AxisType.Auto):
     return Mesh(devices, ("rows", "columns"), axis_types=(axis_type,) * 2)
 
 
-def four_devices():
-    jax.config.update("jax_num_cpu_devices", 4)
+def one_process():
+    jax.config.update("jax_num_cpu_devices", 8)
     replicas = execute("Sharding").params.addressable_shards
     found = {"shard_map": [np.asarray(shard.data).tolist() for shard in replicas]}
+    found["shares of the work"] = shares_of_the_work()
     found["below the bound"] = below_the_bound(mesh_of((4, 1)))
     jax.config.update("jax_enable_x64", True)
     specs = P("columns"), P("rows", "columns")
@@ -159,5 +184,5 @@ def two_processes(port, rank):
 
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
-    found = two_processes(*sys.argv[1:]) if sys.argv[1:] else four_devices()
+    found = two_processes(*sys.argv[1:]) if sys.argv[1:] else one_process()
     print("RESULT", json.dumps(found))

@@ -1,4 +1,4 @@
-"""Four simulated devices, and two real processes on loopback, agree with one device."""
+"""Simulated devices, and two real processes on loopback, agree with one device."""
 
 import functools
 import json
@@ -54,18 +54,20 @@ def assert_agrees(found):
         np.testing.assert_allclose(params, alone(name), rtol=1e-8, err_msg=name)
 
 
-def test_four_devices():
+def test_one_process():
     (found,) = launch(())
     assert_agrees(found["automatic"])
     assert_agrees(found["explicit"])
     assert_agrees(found["explicit, with no mesh set"])
     np.testing.assert_allclose(found["below the bound"], -np.ones((2, 8)), 1e-6)
+    for work, received, keeps_shardings in found["shares of the work"]:
+        assert (work < 1 / 4, received < 1, keeps_shardings) == (True,) * 3
     a, b = worker.PROBLEM.data
     ridge = (a * b).mean(0) / (a.mean(0) + 1)
     np.testing.assert_allclose(
         found["small fits"], [worker.PROBLEM.loss(ridge) + ridge @ ridge / 2] * 3, 1e-9
     )
-    assert found["shard_map"] == found["shard_map"][:1] * 4
+    assert found["shard_map"] == found["shard_map"][:1] * 8
     jax.config.update("jax_enable_x64", False)
     np.testing.assert_allclose(found["shard_map"][0], execute("Sharding").params, atol=1e-3)
 

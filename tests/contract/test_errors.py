@@ -9,7 +9,15 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import POLYAK, SEARCHING, VARIANCE_REDUCED, build, each, factory
+from tests.catalogue import (
+    POLYAK,
+    SEARCHING,
+    SETTINGS,
+    VARIANCE_REDUCED,
+    build,
+    each,
+    factory,
+)
 
 X = jnp.ones(2)
 ARGUMENTS = {"params": X, "value": 2.0, "value_fn": jnp.sum, "full_grad_fn": jnp.sin}
@@ -30,7 +38,8 @@ INVALID = {
     "refresh_prob": [-0.1, 1.5, None],
     "restart_every": [0, 2.5],
     "slope_rtol": [0.0, 1.0],
-    "total_steps": [0, 1e-3, 2.5, None, optax.constant_schedule(1e-3)],
+    "step_scale": [0, -1.0, np.nan, None, "1", lambda count: -1.0],
+    "total_steps": [0, 1e-3, 2.5, optax.constant_schedule(1e-3)],
     "weight_decay": [-1.0],
 }
 
@@ -56,10 +65,16 @@ def test_invalid_settings(name):
 @each()
 def test_missing_arguments(name):
     needed = {
-        "value": [*POLYAK, *SEARCHING, "auto_adamw"],
+        "value": [*POLYAK, *SEARCHING, "auto_adamw+bound"],
         "value_fn": SEARCHING + VARIANCE_REDUCED,
         "full_grad_fn": VARIANCE_REDUCED,
-        "params": [*SEARCHING, *VARIANCE_REDUCED, "adasps_adam", "auto_adamw"],
+        "params": [
+            *SEARCHING,
+            *VARIANCE_REDUCED,
+            "adasps_adam",
+            "auto_adamw",
+            "auto_adamw+bound",
+        ],
     }
     for argument, names in needed.items():
         if name in names:
@@ -68,7 +83,7 @@ def test_missing_arguments(name):
             assert (update(build(name), **{argument: None})[0] < 0).all()
 
 
-@each()
+@each(sorted({*SETTINGS} - {"auto_adamw"}))
 def test_a_value_that_is_no_real_scalar(name):
     fails("`value` must be a scalar.*mean", update, build(name), value=X)
     fails("`value` must be a scalar.*aux", update, build(name), value=(1.0, {}))

@@ -43,7 +43,7 @@ def test_stop_gradient_freezes_parameters(name):
     assert free[-1].all()
 
 
-@each(sorted({*SETTINGS} - {"adagrad_norm", "auto_adamw"}))
+@each(sorted({*SETTINGS} - {"adagrad_norm", "auto_adamw", "auto_adamw+bound"}))
 def test_masked_and_partition_are_refused(name):
     params = {"a": jnp.ones(2), "b": jnp.ones(2)}
     for opt in (

@@ -149,7 +149,37 @@ def sees_a_stall_at_the_bound(r):
         exec(RECIPES["A loss below f_min"].removeprefix(RECIPES["Integrations"]), vars(r))
 
 
+def equals_multisteps(r):
+    reference = optax.MultiSteps(polyak.auto_adamw(100), 4)
+    found, expected = (plain(r, opt, r.batches * 4) for opt in (r.opt, reference))
+    assert found.all()
+    np.testing.assert_allclose(found, expected, rtol=1e-4)
+    step = jax.jit(r.opt.update).lower(r.params, r.opt.init(r.params), r.params)
+    assert "stablehlo.case" in step.as_text()
+
+
+def trains_in_each_library(r):
+    def loss(variables):
+        return jnp.mean((r.layer.apply(variables, r.X)[:, 0] - r.data[1]) ** 2)
+
+    def step(_, state):
+        return state.apply_gradients(grads=jax.grad(loss)(state.params))
+
+    assert loss(jax.lax.fori_loop(0, 200, step, r.state).params) < 0.01
+    r.optimizer.update(r.model, nnx.grad(lambda model: model(r.X).sum())(r.model))
+    assert r.model.bias[0] < 0
+    np.testing.assert_allclose(r.guide.median(r.fit.params)["weights"], range(4), atol=0.1)
+
+
+def migrates(r):
+    expected = r.opt.update(r.params + 1, r.opt.init(r.params), r.params)[1]
+    chex.assert_trees_all_equal(r.state, expected)
+
+
 CHECKS = {
+    "Accumulation for auto_adamw": equals_multisteps,
+    "Swapping Adam for auto_adamw": trains_in_each_library,
+    "An earlier release's state": migrates,
     "A loss below f_min": sees_a_stall_at_the_bound,
     "Clipping": clips,
     "Gradient accumulation": accumulates,

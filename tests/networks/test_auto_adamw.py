@@ -1,7 +1,6 @@
 """`auto_adamw` stands where `optax.adamw` stands, on a small network."""
 
 import functools
-import re
 
 import chex
 import equinox as eqx
@@ -106,7 +105,12 @@ def test_inside_multisteps():
 
 
 def test_inside_inject_hyperparams():
-    opt = optax.inject_hyperparams(polyak.auto_adamw)(STEPS, weight_decay=lambda t: 1e-4)
+    settings = {
+        "weight_decay": lambda t: 1e-4,
+        "step_scale": lambda t: 1.0,
+        "momentum": 0.9,
+    }
+    opt = optax.inject_hyperparams(polyak.auto_adamw)(STEPS, **settings)
     assert_as_good(train(opt)[0])
 
 
@@ -155,6 +159,22 @@ def test_past_total_steps_the_steps_stay_tiny_and_do_no_harm():
     assert_as_good(params)
 
 
+def test_the_derivative_through_a_few_steps_is_right(x64):
+    """Some of the start's gradients are 0, where a square root has no derivative."""
+
+    def final_loss(shift):
+        opt = polyak.auto_adamw(weight_decay=0.1 + shift[0], step_scale=50 + shift[1])
+        start = {name: x * (1 + shift[2]) for name, x in START.items()}
+        batches = TRAIN[0][:5], TRAIN[1][:5] + shift[3]
+        return loss(train(opt, batches, start=start)[0], TEST)
+
+    shifts = 1e-6 * np.r_[np.eye(4), -np.eye(4)]
+    values, slopes = jax.jit(jax.vmap(jax.value_and_grad(final_loss)))(
+        np.r_[shifts, 0 * shifts[:1]]
+    )
+    np.testing.assert_allclose(slopes[-1], (values[:4] - values[4:8]) / 2e-6, rtol=1e-4)
+
+
 def test_in_nnx():
     rngs = nnx.Rngs(0)
     model = nnx.Sequential(
@@ -167,8 +187,7 @@ def test_in_nnx():
 
     @nnx.jit
     def step(model, optimizer, batch):
-        value, grads = nnx.value_and_grad(model_loss)(model, batch)
-        optimizer.update(model, grads, value=value)
+        optimizer.update(model, nnx.grad(model_loss)(model, batch))
 
     for batch in zip(*TRAIN, strict=True):
         step(model, optimizer, batch)
@@ -231,9 +250,9 @@ SHAPES = [(), (5,), (1, 9), (2, 2), (64, 64), (65, 1024), (3, 3, 8, 16), (4, 32,
 
 
 @pytest.mark.parametrize("shape", [*SHAPES, (50_000, 384), (4096, 4096)])
-def test_the_state_is_at_most_four_times_the_parameters(shape):
+def test_the_state_is_two_moments_and_a_few_numbers(shape):
     leaf = jax.ShapeDtypeStruct(shape, jnp.float32)
-    assert optax.tree.size(jax.eval_shape(OPT.init, leaf)) <= 4 * leaf.size + 16
+    assert optax.tree.size(jax.eval_shape(OPT.init, leaf)) <= 2 * leaf.size + 16
 
 
 def test_the_work_is_linear_in_the_size_of_a_leaf():
@@ -244,16 +263,8 @@ def test_the_work_is_linear_in_the_size_of_a_leaf():
         )
         return step.cost_analysis()["flops"] / leaf.size
 
-    large = [(8192, 8192), (50_000, 512), (24, 1024, 4096)]
-    assert max(map(flops_per_entry, large)) < flops_per_entry((512, 512))
-
-
-def test_a_cpu_gets_no_batched_eigendecomposition_even_under_vmap():
-    """Several of those at once can deadlock XLA's pool of threads."""
-    leaves = jnp.ones((3, 8, 24))
-    step = jax.jit(jax.vmap(lambda x: OPT.update(x, OPT.init(x), x, value=1.0)))
-    code = step.trace(leaves).lower(lowering_platforms=("cpu",)).as_text()
-    assert set(re.findall(r"@lapack_ssyevd.* : \(tensor<(\w+)>", code)) == {"8x8xf32"}
+    large = [(8192, 8192), (50_000, 4096), (24, 1024, 4096)]
+    assert max(map(flops_per_entry, large)) < flops_per_entry((256, 256))
 
 
 def test_leaves_of_every_shape_reach_their_targets_from_zero():

@@ -1,5 +1,6 @@
 """Each part of `auto_adamw` alone, and then their chain, against NumPy."""
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +8,13 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._networks.leaf_sizes import scale_by_leaf_size
-from optax_polyak._networks.matrices import matrix_shape
-from optax_polyak._networks.orthogonal import orthogonalize
-from optax_polyak._networks.outliers import scale_by_typical_norm
-from optax_polyak._networks.rotated_adam import scale_by_rotated_adam
-from optax_polyak._networks.step_size import scale_by_tempered_polyak
+from optax_polyak._auto_adamw import moments
+from optax_polyak._auto_adamw.batching import entries, map_batches, reduce_leaves
+from optax_polyak._auto_adamw.matrices import matrix_shape
+from optax_polyak._auto_adamw.norms import GradientNorms, global_norm
+from optax_polyak._auto_adamw.orthogonal import orthogonalize
+from optax_polyak._auto_adamw.step_size import StepSize, prior
+from optax_polyak._auto_adamw.units import Units
 from tests.networks import transcription as ref
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -22,11 +24,10 @@ def normal(*shape, seed=0):
     return np.random.default_rng(seed).normal(size=shape)
 
 
-def outputs(part, inputs, **extra):
-    def step(state, x):
-        return part.update(x[0], state, x[0], **x[1])[::-1]
-
-    return jax.lax.scan(step, part.init(jnp.asarray(inputs[0])), (inputs, extra))[1]
+def outputs(step, state, *inputs):
+    """Of step(state, t, *inputs) -> (state, output), for t from 1."""
+    counts = 1.0 + np.arange(len(inputs[-1]))
+    return jax.lax.scan(lambda state, x: step(state, *x), state, (counts, *inputs))[1]
 
 
 @pytest.mark.parametrize(
@@ -45,82 +46,100 @@ def test_a_leaf_splits_between_inputs_and_outputs(shape, matrix):
     assert matrix_shape(jax.ShapeDtypeStruct(shape, jnp.float32)) == matrix
 
 
-def test_gradients_are_scaled_by_their_typical_norm():
-    grads = normal(40, 3) * np.exp(3 * normal(40, 1, seed=1))
-    norms = np.linalg.norm(grads, axis=1)
-    expected = [g / ref.gradient_unit(norms[: t + 1]) for t, g in enumerate(grads)]
-    np.testing.assert_allclose(outputs(scale_by_typical_norm(), grads), expected, 1e-10)
+def test_batching_keeps_the_order_of_the_leaves():
+    shapes = (2, 3), (300, 300), (1, 4), (2, 3), (300, 300), (5, 3)
+    leaves = [normal(*shape, seed=k) for k, shape in enumerate(shapes)]
+    sums = jax.jit(lambda x: entries(reduce_leaves(jnp.sum, float, x)))(leaves)
+    np.testing.assert_allclose(sums, [x.sum() for x in leaves])
+    found = jax.jit(lambda x: map_batches(jnp.flip, x))(leaves)
+    chex.assert_trees_all_equal(found, [x[:, ::-1] for x in leaves])
 
 
-@pytest.mark.parametrize(
-    ("shape", "unit"), [((6, 6), 1), ((11, 3), 1), ((4, 1030), 1), ((5, 9), 1j), ((7,), 1)]
-)
-def test_rotated_adam(shape, unit):
-    grads = normal(85, *shape) + unit * normal(*shape, seed=1)
-    adam = ref.RotatedAdam(shape, 0.9)
-    found = outputs(scale_by_rotated_adam(0.9), grads)
-    np.testing.assert_allclose(found, [adam(g) for g in grads], atol=1e-6)
+@pytest.mark.parametrize("size", [0, 1e-30, 1, 1e30])
+def test_the_global_norm_stays_in_range(size):
+    leaves = [np.float32([3 * size]), np.float32([[4 * size, 0]])]
+    np.testing.assert_allclose(global_norm(leaves, jnp.float32), 5 * size, rtol=1e-6)
 
 
-def test_the_basis_finds_the_axes_of_the_gradients_covariance():
-    axes = np.linalg.qr(normal(6, 6))[0]
-    grads = axes * 3.0 ** np.arange(6) @ normal(400, 6, 40, seed=1)
-    part = scale_by_rotated_adam(0.9)
-    state, _ = jax.lax.scan(
-        lambda s, g: part.update(g, s)[::-1], part.init(grads[0]), grads
-    )
-    np.testing.assert_allclose(abs(axes.T @ state.bases[0][0][0]), np.eye(6), atol=0.1)
+def test_the_averages_of_the_norm():
+    def step(old, t, norm):
+        new = old.add(norm, t)
+        return new, (1 / new.gradient_scale(norm), new.damping(), new.log_change(old))
+
+    norms, reference = np.exp(np.linspace(0, 6, 90) * normal(90)), ref.Norms()
+    found = np.transpose(outputs(step, GradientNorms.empty(float), norms))
+    np.testing.assert_allclose(found, [*map(reference.add, norms)], 1e-10, 1e-14)
+    assert found[:, 1].min() < 0.9
 
 
-@pytest.mark.parametrize(
-    "leaf",
-    [
-        normal(5, 9),
-        normal(9, 5) + 1j * normal(9, 5, seed=1),
-        1e-3 * normal(4, 4),
-        normal(6),
-        normal(40, 2),
-    ],
-)
-def test_orthogonalize(leaf):
-    found = outputs(orthogonalize(), leaf[None])[0]
-    np.testing.assert_allclose(found, ref.orthogonalized(leaf), atol=1e-10)
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_adam(unit):
+    def step(state, t, grad):
+        direction, *new = moments.adam_step(grad, *state, 0.9, t, True)
+        return new, (moments.slope(grad, *state), direction)
+
+    grads, adam = normal(30, 5) + unit * normal(5, seed=1), ref.Adam(0.9)
+    expected = zip(*[(adam.slope(g), adam.direction(g)) for g in grads], strict=True)
+    found = outputs(step, [0 * grads[0], np.zeros(5)], grads)
+    chex.assert_trees_all_close(found, tuple(map(np.array, expected)), atol=1e-10)
 
 
-def test_a_large_matrix_is_evened_in_slabs():
-    leaf = normal(515, 520)
-    expected = np.concatenate([ref.evened(leaf[:258]), ref.evened(leaf[258:])])
-    found = outputs(orthogonalize(), leaf[None])[0]
-    np.testing.assert_allclose(found, 0.3 * expected / ref.rms(expected), atol=1e-10)
+def test_orthogonalize():
+    leaves = [normal(5, 9), normal(9, 5) + 1j * normal(9, 5, seed=1), normal(12, 5)]
+    leaves += [1e-3 * normal(4, 4), normal(6), normal(40, 2)]
+    expected = [*map(ref.orthogonalized, leaves)]
+    chex.assert_trees_all_close(jax.jit(orthogonalize)(leaves), expected, atol=1e-10)
 
 
-@pytest.mark.parametrize(
-    "leaf", [normal(4, 9), normal(40, 2), np.zeros((4, 9)), np.ones(5), np.zeros(5)]
-)
-def test_sizes_are_those_of_the_start(leaf):
-    found = outputs(scale_by_leaf_size(), np.stack([leaf, leaf + 100]))[1]
-    np.testing.assert_allclose(found, ref.leaf_size(leaf) * (leaf + 100))
+def test_large_matrices_are_orthogonalized_in_blocks_and_kernels_as_matrices():
+    wide, kernel = normal(516, 520), normal(3, 3, 4, 16)
+    found = jax.jit(orthogonalize)([wide, wide.T, kernel, wide[:515]])
+    blocks = np.concatenate([*map(ref.orthogonalized, np.split(wide, 4))])
+    flat = ref.orthogonalized(kernel.reshape(36, 16)).reshape(kernel.shape)
+    chex.assert_trees_all_close(found[:3], [blocks, blocks.T, flat], atol=1e-10)
+    last = ref.orthogonalized(wide[387:515]) * (129 / 128) ** 0.5  # it has a row of padding
+    np.testing.assert_allclose(found[3], np.r_[blocks[:387], last], atol=1e-10)
 
 
-@pytest.mark.parametrize(("total", "f_min"), [(60, None), (900, 0.0)])
-def test_the_step_size(total, f_min):
-    values = 3 - np.arange(70) / 20 + 0.2 * normal(70)
-    slopes = np.exp(normal(70, seed=1) + np.linspace(-3, 4, 70)) * np.sign(
-        normal(70, seed=2)
-    )
-    slopes = np.clip(slopes, -20, 20)
-    part = scale_by_tempered_polyak(total, f_min)
-    found = outputs(part, np.ones(70), grad=slopes, value=values)
-    bound = -np.inf if f_min is None else f_min
-    expected = [
-        ref.step_size(values[:t], slopes[:t], abs(slopes[:t]), total, bound)
-        for t in range(1, 71)
-    ]
-    np.testing.assert_allclose(found, expected, 1e-9)
+@pytest.mark.parametrize("rank", [1, 8, 64])
+def test_the_iteration_on_the_gram_matrix_is_accurate_in_float32(rank):
+    leaf = normal(64, rank) @ normal(rank, 96, seed=1)
+    (found,) = jax.jit(orthogonalize)([np.float32(leaf)])
+    assert ref.rms(found - ref.orthogonalized(leaf)) < 1e-3 * 0.3
 
 
-def test_the_whole_chain():
-    x, y = normal(30, 16, 5), normal(30, 16, 3, seed=1)
+def test_units():
+    def step(units, t, leaves, slopes):
+        units = units.advance(leaves, slopes, t > 10)
+        return units, units.current
+
+    starts = [normal(4, 9), normal(40, 2), np.zeros((4, 9)), np.ones(50), np.array(0.07)]
+    growth = np.linspace(0, 30, 80)
+    leaves = [np.array([x + k * normal(*x.shape, seed=1) for k in growth]) for x in starts]
+    slopes = normal(80, 5) + np.linspace(3, -1, 80)[:, None]
+    found = outputs(step, Units.unknown(5, float), leaves, slopes)
+    for k, unit in enumerate(ref.Unit() for _ in starts):
+        expected = [unit.advance(leaves[k][t], slopes[t, k], t >= 10) for t in range(80)]
+        np.testing.assert_allclose(found[:, k], expected, 1e-7)
+
+
+@pytest.mark.parametrize("total", [60, 400, 5000, np.inf])
+def test_the_step_size(total):
+    def step(found, t, slope, change):
+        found = found.search(slope, t, total).back_off(slope, change)
+        return found, (found.factor, prior(t, total), found.num_backoffs)
+
+    slopes, changes = normal(400) + np.cos(np.arange(400) / 15), normal(400, seed=1) / 8
+    factors, priors, counts = outputs(step, StepSize.first(float), slopes, changes)
+    reference = ref.StepSize(total)
+    np.testing.assert_allclose(factors, [*map(reference.advance, slopes, changes)], 1e-10)
+    np.testing.assert_allclose(priors, [ref.prior(t + 1, total) for t in range(400)], 1e-10)
+    assert counts[-1] == reference.backoffs > 1
+
+
+@pytest.mark.parametrize(("total", "f_min"), [(100, None), (None, 0.85)])
+def test_the_whole_step(total, f_min):
+    x, y = normal(60, 16, 5), normal(60, 16, 3, seed=1)
 
     @jax.jit
     @jax.value_and_grad
@@ -128,15 +147,16 @@ def test_the_whole_chain():
         hidden = jnp.tanh(jnp.asarray(x)[t] @ params[0] + params[1])
         return jnp.mean((hidden @ params[2] - jnp.asarray(y)[t]) ** 2)
 
-    params = start = [normal(5, 7, seed=2), np.zeros(7), 0.1 * normal(7, 3, seed=3)]
-    opt = polyak.auto_adamw(100, weight_decay=0.1)
-    state, update = opt.init(params), jax.jit(opt.update)
-    for t in range(30):
+    params = start = [normal(5, 7, seed=2), np.zeros(7), normal(7, 3, seed=3)]
+    scale = optax.linear_schedule(30.0, 2.0, 64)
+    opt = polyak.auto_adamw(total, weight_decay=0.1, step_scale=scale, f_min=f_min)
+    state = opt.init(params)
+    for t in range(60):
         value, grads = value_and_grad(params, t)
-        updates, state = update(grads, state, params, value=value)
+        updates, state = opt.update(grads, state, params, value=value)
         params = optax.apply_updates(params, updates)
+    settings = total or np.inf, 0.1, lambda t: 30 - 28 * t / 64, f_min
     expected = ref.auto_adamw(
-        lambda *args: jax.device_get(value_and_grad(*args)), start, 30, 100, 0.1
+        lambda *args: jax.device_get(value_and_grad(*args)), start, 60, *settings
     )
-    for found, leaf in zip(params, expected, strict=True):
-        np.testing.assert_allclose(found, leaf, atol=1e-6)
+    chex.assert_trees_all_close(params, expected, atol=1e-6)

@@ -1,80 +1,45 @@
-"""`auto_adamw` and its parts in plain NumPy, for vectors and matrices."""
+"""`auto_adamw` and its parts in plain NumPy, for scalars, vectors and matrices."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
 
 def rms(x):
     return np.sqrt(np.mean(np.abs(x) ** 2))
 
 
-def running(terms):
-    mean = 0.0
-    for t, term in enumerate(terms, 1):
-        mean += (term - mean) / min(t, 20)
-    return mean
+class Norms:
+    def __init__(self):
+        self.t, self.log_typical, self.rms, self.excess = 0, None, None, 0.0
 
-
-def typical(terms):
-    return np.exp(running(np.log(terms)))
-
-
-def gradient_unit(norms):
-    return max(typical(norms), norms[-1] / 2)
-
-
-def blocks(length, limit):
-    """Slices of the rows that share a basis."""
-    if limit < 2 or length > 1024:
-        return []
-    count = int(np.ceil(length / limit))
-    size = length // count
-    return [slice(k * size, (k + 1) * size) for k in range(count)]
-
-
-class RotatedAdam:
-    """With dense bases, and the momentum kept in the standard one."""
-
-    def __init__(self, shape, momentum):
-        rows, columns = (*shape, 1)[:2]
-        self.bases = [np.eye(rows), np.eye(columns)]
-        self.m, self.v = np.zeros((2, rows, columns))
-        self.momentum, self.t = momentum, 0
-
-    def __call__(self, grad):
-        (left, right), b, g = self.bases, self.momentum, grad.reshape(self.m.shape)
+    def add(self, norm):
+        """Returns the divisor of the gradient, the damping, and the RMS's log change."""
         self.t += 1
-        self.m = b * self.m + (1 - b) * g
-        self.v = 0.99 * self.v + 0.01 * np.abs(left.conj().T @ g @ right.conj()) ** 2
-        ahead = left.conj().T @ (b * self.m + (1 - b) * g) @ right.conj()
-        direction = left @ (ahead / (np.sqrt(self.v / (1 - 0.99**self.t)) + 1e-8)) @ right.T
-        if self.t % 20 == 0 or np.log2(self.t) % 1 == 0:
-            self.bases = [self.renewed(left, self.m, 1), self.renewed(right, self.m.T, 0)]
-            turns = (
-                np.abs(self.bases[0].conj().T @ left),
-                np.abs(self.bases[1].conj().T @ right),
-            )
-            self.v = turns[0] ** 2 @ self.v @ turns[1].T ** 2
-        return direction.reshape(grad.shape)
-
-    def renewed(self, basis, m, axis):
-        weight = np.clip(20 / self.t, 0.3, 0.9)
-        new = m @ m.conj().T / np.linalg.norm(m) ** 2
-        old = basis @ np.diag(self.v.sum(axis) / self.v.sum()) @ basis.conj().T
-        covariance = weight * new + (1 - weight) * old
-        found = [
-            np.linalg.eigh(covariance[s, s])[1] for s in blocks(len(m), min(*m.shape, 64))
-        ]
-        return block_diag(*found, np.eye(len(m) - sum(map(len, found))))
+        weight = 1 / min(self.t, 20)
+        if self.t == 1:
+            self.log_typical, self.rms = np.log(norm), norm
+        deviation, old = np.log(norm) - self.log_typical, self.rms
+        self.log_typical += weight * deviation
+        self.excess = 0.95 * self.excess + 0.05 * max(deviation, 0)
+        self.rms = np.sqrt((1 - weight) * old**2 + weight * min(norm, 4 * old) ** 2)
+        typical = max(np.exp(self.log_typical), self.rms / 4)
+        divisor = typical * max(norm / (2 * max(typical, self.rms)), 1)
+        return divisor, np.clip(np.exp(0.5 - self.excess), 0.2, 1), np.log(self.rms / old)
 
 
-def evened(matrix):
-    """Through the singular values, which the iteration never computes."""
-    u, s, vt = np.linalg.svd(matrix, full_matrices=False)
-    s = s / np.sum(s**8) ** (1 / 8)
-    for _ in range(3):
-        s = 3.4445 * s - 4.7750 * s**3 + 2.0315 * s**5
-    return u * s @ vt
+class Adam:
+    def __init__(self, momentum):
+        self.b1, self.m, self.v, self.t, self.last = momentum, 0.0, 0.0, 0, 0.0
+
+    def slope(self, grad):
+        return np.sum(np.conj(grad) * self.last).real
+
+    def direction(self, grad):
+        self.t += 1
+        self.m = self.b1 * self.m + (1 - self.b1) * grad
+        self.v = 0.98 * self.v + 0.02 * np.abs(grad) ** 2
+        root = np.sqrt(self.v / (1 - 0.98**self.t)) + 1e-8
+        self.last = self.m / root
+        return (self.b1 * self.m + (1 - self.b1) * grad) / root
 
 
 def keeps_adam(leaf):
@@ -82,42 +47,84 @@ def keeps_adam(leaf):
 
 
 def orthogonalized(leaf):
+    """Through the singular values, which the iteration never computes."""
     if keeps_adam(leaf):
         return leaf
-    return 0.3 * min(1, 100 * rms(leaf)) * evened(leaf) / rms(evened(leaf))
+    u, s, vt = np.linalg.svd(leaf, full_matrices=False)
+    s = s / np.sum(s**8) ** (1 / 8)
+    for _ in range(3):
+        s = 3.4445 * s - 4.7750 * s**3 + 2.0315 * s**5
+    return min(0.3, 3 * rms(leaf)) * (u * s @ vt) / rms(u * s @ vt)
 
 
-def leaf_size(leaf):
-    return max(leaf.std(), max(leaf.shape) ** -0.5) * (2 if keeps_adam(leaf) else 1)
+class Unit:
+    def __init__(self):
+        self.first = self.unit = None
+
+    def advance(self, leaf, slope, may_grow):
+        mean, deviation = abs(leaf.mean()), leaf.std()
+        is_scale = mean > 2 * deviation
+        most = mean / 2 if is_scale else 2 * rms(leaf)
+        if self.first is None:
+            first = max(deviation, max(leaf.shape, default=1) ** -0.5) * (
+                1 + keeps_adam(leaf)
+            )
+            self.first = self.unit = min(first, most) if is_scale else first
+        if may_grow:
+            self.unit *= np.exp(0.1 * (np.sign(slope) - 0.3))
+        self.unit = max(min(max(self.unit, deviation * keeps_adam(leaf)), most), self.first)
+        return self.unit
 
 
-def step_size(values, slopes, norms, total, f_min=-np.inf):
-    slopes = np.where(np.isclose([0, *norms[:-1]], norms, 1e-3, 0), 3, 1) * slopes
-    padded = [values[0]] * 2 + list(values)
-    levels = [np.median(padded[k : k + 3]) for k in range(len(values))]
-    gaps = [max(levels[min(k, 2) : k + 1]) - level for k, level in enumerate(levels)]
-    gaps = [
-        min(g, x - f_min) if x > f_min else g for g, x in zip(gaps, levels, strict=True)
-    ]
-    t, prior = min(len(values), total), min(2 / total**0.5, 0.1)
-    ratio = running(gaps) / typical(np.abs(slopes)) / 5
-    peak = max(np.sqrt(prior * min(ratio, prior)), prior / 20)
-    return peak * min(20 * t / total, 1, 2 * (total + 1 - t) / total)
+def prior(t, total):
+    t = min(t, total)
+    level = max(min(2 / total**0.5, 0.1), min(0.5 / t**0.5, 0.05))
+    return level if t <= total / 2 else level * min(2 * (total + 1 - t) / total, 1)
 
 
-def auto_adamw(value_and_grad, params, steps, total, weight_decay):
+class StepSize:
+    def __init__(self, total):
+        self.window, self.t = np.clip(0.15 * total, 20, 60), 0
+        self.share, self.trend, self.rise, self.backoffs = 0.01, 0.0, 0.0, 0
+
+    def advance(self, slope, change):
+        self.t += 1
+        if self.t <= self.window:
+            self.share *= np.exp(0.9 * (np.sign(slope) + 0.25) / self.window**0.5)
+        elif self.t <= 2 * self.window and np.exp(self.rise) <= 1.4:
+            self.share *= min(self.window**2 / 400, 4) ** (1 / self.window)
+        self.share = min(self.share, 1)
+        self.trend = 0.95 * self.trend + 0.05 * np.sign(slope)
+        was_stable = np.exp(self.rise) <= 1.4
+        self.rise = max(
+            self.rise + (min(change, 0) - 0.01 if self.trend > 0.3 else change), 0
+        )
+        self.rise = min(self.rise, np.log(20))
+        self.backoffs += was_stable and np.exp(self.rise) > 1.4
+        return self.share * min(1.4 / np.exp(self.rise), 1)
+
+
+def auto_adamw(value_and_grad, params, steps, total, weight_decay, step_scale, f_min):
     """`params` is a list of leaves."""
-    adams = [RotatedAdam(x.shape, min(1 - 2 / total**0.5, 0.98)) for x in params]
-    sizes, values, norms, slopes = [leaf_size(x) for x in params], [], [], []
+    adams = [Adam(min(1 - 2 / total**0.5, 0.95)) for _ in params]
+    units, norms, step_size = [Unit() for _ in params], Norms(), StepSize(total)
     for t in range(steps):
         value, grads = value_and_grad(params, t)
-        values.append(value)
-        norms.append(np.sqrt(sum(np.sum(g**2) for g in grads)))
+        divisor, damping, change = norms.add(np.sqrt(sum(np.sum(g**2) for g in grads)))
+        slopes = [adam.slope(g) for adam, g in zip(adams, grads, strict=True)]
+        slope = sum((u.unit or 0) * s for u, s in zip(units, slopes, strict=True))
+        rate = (
+            step_scale(t) * step_size.advance(slope, change) * damping * prior(t + 1, total)
+        )
+        may_grow = step_size.share == 1 or t + 1 > step_size.window
         directions = [
-            size * (orthogonalized(adam(g / gradient_unit(norms))) + weight_decay * x)
-            for adam, size, g, x in zip(adams, sizes, grads, params, strict=True)
+            unit.advance(x, s, may_grow)
+            * (orthogonalized(adam.direction(g / divisor)) + weight_decay * x)
+            for adam, unit, s, g, x in zip(adams, units, slopes, grads, params, strict=True)
         ]
-        slopes.append(sum(map(np.vdot, grads, directions)))
-        rate = step_size(values, slopes, norms, total)
+        if f_min is not None and value >= f_min:
+            rate = min(
+                rate, (value - f_min) / 3 / abs(sum(map(np.vdot, grads, directions)))
+            )
         params = [x - rate * d for x, d in zip(params, directions, strict=True)]
     return params

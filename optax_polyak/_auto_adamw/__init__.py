@@ -1,0 +1,1 @@
+"""`auto_adamw`: a module for each part of its step."""

@@ -1,0 +1,62 @@
+"""Computing on many leaves with few distinct kernels, which shortens compilation.
+
+XLA compiles identical kernels once. A slice has its offset built into the kernel that reads
+it, so these functions take batches and vectors apart with index arrays and masks.
+"""
+
+import collections
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_polyak._base.sharding import divided, replicated
+
+# Stacking copies a leaf, which above this size costs more time than it saves.
+_LARGEST_STACKED = 2**16
+
+
+def _groups(keys: Sequence[Any]) -> list[list[int]]:
+    found = collections.defaultdict(list)
+    for index, key in enumerate(keys):
+        found[key].append(index)
+    return list(found.values())
+
+
+def map_batches(
+    fn: Callable[[jax.Array], jax.Array], batches: Sequence[jax.Array]
+) -> list[jax.Array]:
+    """[jax.vmap(fn)(x) for x in batches], with the work divided among the devices."""
+    results: dict[int, jax.Array] = {}
+    for group in _groups([(x.shape[1:], x.dtype) for x in batches]):
+        ends = np.cumsum([len(batches[i]) for i in group])
+        joined = replicated(jnp.concatenate([replicated(batches[i]) for i in group]))
+        joined = replicated(divided(jax.vmap(fn)(divided(joined))))
+        for i, end in zip(group, ends, strict=True):
+            results[i] = joined[np.arange(end - len(batches[i]), end)]
+    return [results[i] for i in range(len(batches))]
+
+
+def entries(vector: jax.Array) -> list[jax.Array]:
+    masks = np.eye(len(vector), dtype=bool)
+    return [jnp.where(mask, vector, 0).sum() for mask in masks]
+
+
+def reduce_leaves(
+    fn: Callable[..., jax.Array], dtype: Any, *trees: Sequence[jax.Array]
+) -> jax.Array:
+    """The vector of the scalars fn(*leaves), for the corresponding leaves of `trees`."""
+    keys = [
+        (x.shape, x.dtype) if x.size <= _LARGEST_STACKED else index
+        for index, x in enumerate(trees[0])
+    ]
+    parts, order = [jnp.zeros(0, dtype)], []
+    for group in _groups(keys):
+        # In a stack, one leaf's sharding would spread to the others.
+        place = replicated if len(group) > 1 else lambda x: x
+        stacks = (jnp.stack([place(leaves[i]) for i in group]) for leaves in trees)
+        parts.append(jax.vmap(fn)(*stacks).astype(dtype))
+        order += group
+    return jnp.concatenate(parts)[np.argsort(order)]
