@@ -4,7 +4,7 @@ NEWEST_PYTHON ?= $(lastword $(shell command -v python3.12 python3.13 python3.14)
 	$(sort $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[2-9].*/bin/python)))
 # The run-time lower bounds in pyproject.toml, as exact pins.
 OLDEST = $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/>=/==/g; s/,//g')
-PYTEST = -m pytest -n 2 --dist loadfile $(ARGS)
+PYTEST = -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 .PHONY: demo test lint test-oldest test-newest test-install benchmarks
 
@@ -35,11 +35,11 @@ test-install: .venv/.test
 
 benchmarks: .venv/.benchmarks
 	$(if $(DATA),,$(error Name the folder of data sets: make benchmarks DATA=path))
-	for name in $(or $(ONLY),speed sweeps minimize convex restarts networks); do \
+	for name in $(or $(ONLY),speed sweeps minimize convex restarts networks real_size); do \
 		.venv/bin/python -m benchmarks.$$name --data "$(DATA)" || exit; done
 
 # Installs the package with the extra of that name.
 .venv/.%: pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet --editable '.[$*]'
+	.venv/bin/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

@@ -1,14 +1,14 @@
-"""Held-out loss of untuned `auto_adamw` beside its peers, its ablation, and its cost."""
+"""Held-out loss of untuned `auto_adamw` beside its peers, and its ablation."""
 
-from benchmarks.networks import cost, report
+from benchmarks.networks import report
 from benchmarks.options import parse_folders
 
 data, out = parse_folders(__doc__)
 for part in (
     report.against_peers,
-    report.larger,
+    report.open_ended,
+    report.settings,
     report.ablation,
-    report.time_to_adams_loss,
+    report.wall_times,
 ):
     print(part(data, out), flush=True)
-print(cost.report(data))

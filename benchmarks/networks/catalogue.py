@@ -1,37 +1,93 @@
-"""The tasks. Defaults are chosen on the first group; never tune on the second."""
+"""The tasks. Defaults are chosen on `SUPERVISED` and `TUNING`; never tune on `HELD_OUT`."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from benchmarks.networks import images, physics, pretrained, tables, text
+from benchmarks.networks import (
+    control,
+    embeddings,
+    games,
+    images,
+    inference,
+    physics,
+    scarce,
+    tables,
+    text,
+    unusual,
+)
+from benchmarks.networks import pretrained as bert
 from benchmarks.networks.task import Task
 
 Tasks = dict[str, Callable[[Path], Task]]
+_all_layers = partial(bert.adapt, depth=6)
 
-TUNING: Tasks = {
+
+def _with_large_batches(make: Callable[[Path], Task], data: Path) -> Task:
+    return dataclasses.replace(make(data), batch_size=1024, steps=600)
+
+
+SUPERVISED: Tasks = {
     "GPT": text.gpt,
     "Post-norm transformer": text.post_norm,
+    "Stacked transformer": text.stacked,
     "GRU": text.gru,
     "CNN": images.cnn,
-    "Autoencoder": images.autoencoder,
-    "Denoiser": images.denoiser,
-    "Regression, CPU time": tables.cpu_time,
-    "Gaussian likelihood": tables.likelihood,
-    "Skip-gram": text.skip_gram,
-    "PINN, Poisson": physics.poisson,
-    "LoRA, MiniLM": partial(pretrained.lora, model=pretrained.MINILM),
-    "Fine-tuning, MiniLM": partial(pretrained.fine_tuning, model=pretrained.MINILM),
-}
-HELD_OUT: Tasks = {
-    "Stacked transformer": text.stacked,
     "ResNet": images.resnet,
     "MLP-Mixer": images.mixer,
-    "MLP, letters": tables.letters,
+    "Autoencoder": images.autoencoder,
     "VAE": images.vae,
+    "Denoiser": images.denoiser,
+    "MLP, letters": tables.letters,
+    "Regression, CPU time": tables.cpu_time,
     "Regression, bicycles": tables.bicycles,
+    "Gaussian likelihood": tables.likelihood,
+    "Skip-gram": text.skip_gram,
     "Matrix completion": tables.completion,
+    "PINN, Poisson": physics.poisson,
     "PINN, Burgers": physics.burgers,
-    "LoRA, E5": partial(pretrained.lora, model=pretrained.E5),
-    "Fine-tuning, E5": partial(pretrained.fine_tuning, model=pretrained.E5),
+    "LoRA, MiniLM": partial(bert.adapt, model=bert.MINILM, lora=True),
+    "LoRA, E5": partial(bert.adapt, model=bert.E5, lora=True),
+    "Fine-tuning, MiniLM": partial(bert.adapt, model=bert.MINILM),
+    "Fine-tuning, E5": partial(bert.adapt, model=bert.E5),
 }
+# The next two are pairs of one kind, in the same order.
+TUNING: Tasks = {
+    "All layers, questions": partial(_all_layers, model=bert.MINILM),
+    "All layers, letters": partial(
+        _all_layers, model=bert.MINILM, examples=bert.letter_rows
+    ),
+    "GAN, ring": games.ring,
+    "Policy, cart-pole": control.cart_pole,
+    "Hierarchical model": inference.hierarchical,
+    "Word factors": embeddings.cooccurrence,
+    "Deep narrow MLP": unusual.deep_narrow,
+    "SIREN": unusual.siren,
+    "Wrong labels": scarce.wrong_labels,
+    "Long run, characters": text.next_character,
+}
+HELD_OUT: Tasks = {
+    "All layers, reviews": partial(_all_layers, model=bert.RERANKER, examples=bert.reviews),
+    "All layers, digits": partial(
+        _all_layers, model=bert.RERANKER, examples=bert.digit_patches
+    ),
+    "GAN, digits": games.digit_images,
+    "Policy, pendulum": control.pendulum,
+    "Gaussian process": inference.gaussian_process,
+    "Tensor factors": embeddings.digit_tensor,
+    "Equilibrium model": unusual.equilibrium,
+    "Neural ODE": unusual.oscillator,
+    "Few wines": scarce.few_wines,
+    "Long run, houses": tables.houses,
+}
+# With 1,024 rows a step, for wall times.
+LARGE_BATCH: Tasks = {
+    f"{name}, 1,024 rows": partial(_with_large_batches, SUPERVISED[name])
+    for name in ("MLP, letters", "Regression, bicycles", "PINN, Burgers")
+}
+ALL = SUPERVISED | TUNING | HELD_OUT | LARGE_BATCH
+# A run of these takes up to a minute on a CPU core, so they get three seeds, and AdamW with
+# its rate tuned is their only peer.
+EXPENSIVE = [name for name in ALL if name.startswith("All layers")]
+FIVE_SEEDS = (TUNING | HELD_OUT).keys() - EXPENSIVE

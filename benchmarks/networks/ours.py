@@ -1,81 +1,86 @@
-"""`auto_adamw`, whole and with one part taken out at a time."""
+"""`auto_adamw`, as users call it and with one part turned off at a time."""
 
+import contextlib
 import functools
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
 import optax
 
 import optax_polyak as polyak
-from benchmarks.networks.scores import SEEDS, Score, Scores
-from benchmarks.networks.task import Factory, Tree
-from optax_polyak._networks.auto_adamw import Parts, assemble, momentum_for, parts
-from optax_polyak._networks.leaf_sizes import LeafSizesState, scale_by_leaf_size
-from optax_polyak._networks.orthogonal import orthogonalize
-from optax_polyak._networks.rotated_adam import scale_by_rotated_adam
-from optax_polyak._networks.step_size import LEAST_SHARE, scale_by_tempered_polyak
+from benchmarks.networks.peers import matrices
+from benchmarks.networks.scores import Score, Scores
+from benchmarks.networks.task import Tree
+from benchmarks.networks.training import Factory, Setting
+from optax_polyak._auto_adamw import norms, optimizer, orthogonal, step_size, units
 
-
-def whole(steps: Any, _: Any) -> optax.GradientTransformation:
-    return polyak.auto_adamw(steps)
-
-
-def _replacing(changes: Callable[[Any], Parts]) -> Factory:
-    return lambda steps, _: assemble(parts(steps) | changes(steps))
-
-
-def _blending(blend: Callable[[jax.Array, jax.Array], jax.Array]) -> Factory:
-    return _replacing(lambda t: {"step_size": scale_by_tempered_polyak(t, blend=blend)})
-
-
-def _one_size() -> optax.GradientTransformation:
-    """Every leaf gets the geometric mean, over all entries, of the leaves' sizes."""
-    own = scale_by_leaf_size()
-
-    def init(params: Tree) -> LeafSizesState:
-        logs = jax.tree.map(
-            lambda x, s: x.size * jnp.log(s), params, own.init(params).sizes
-        )
-        mean = jnp.exp(optax.tree.sum(logs) / optax.tree.size(params))
-        return LeafSizesState(jax.tree.map(lambda _: mean, params))
-
-    return optax.GradientTransformation(init, own.update)
-
-
-ABLATIONS = {
-    "No basis": _replacing(
-        lambda t: {"adam": scale_by_rotated_adam(momentum_for(t), False)}
-    ),
-    "No evening": _replacing(lambda t: {"orthogonal": orthogonalize(False)}),
-    "No ratio": _blending(lambda prior, ratio: 0.8 * prior),
-    "No prior": _blending(lambda prior, ratio: jnp.maximum(ratio, LEAST_SHARE * prior)),
-    "One size": _replacing(lambda t: {"sizes": _one_size()}),
-    "No clipping": _replacing(lambda t: {"outliers": optax.identity()}),
-    "Momentum 0.9": _replacing(lambda t: {"adam": scale_by_rotated_adam(0.9)}),
+# Each turns a part off by replacing constants: (module, name, value).
+ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
+    "No orthogonalization": [(orthogonal, "_QUINTIC", (1, 0, 0))],
+    # The share then rises as if every slope were positive.
+    "No search": [(step_size, "_GAIN", 1.125e-6), (step_size, "_OFFSET", 1e6)],
+    "No lengthening": [(step_size, "_MAX_LENGTHENING", 1)],
+    "No back-off": [(step_size, "_LARGEST_RISE", 1)],
+    "No damping": [(norms, "_LEAST_DAMPING", 1)],
+    "No growth": [(units, "_LARGEST_UNIT", 0)],
 }
 
 
-@functools.cache
-def _fingerprint(factory: Factory) -> str:
-    """Of the code that a step runs, so that no saved loss outlives a change to it."""
+def default(steps: Any, setting: Setting, momentum: float | None) -> Any:
+    """The setting's rate is `step_scale`."""
+    options = {"weight_decay": setting.decay, "mask": matrices, "momentum": momentum}
+    return polyak.auto_adamw(steps, step_scale=setting.rate, **options)
 
-    def step(steps: Any, params: Tree, value: Any) -> Any:
-        optimizer = factory(steps, 0.0)
-        return optimizer.update(params, optimizer.init(params), params, value=value)
+
+def open_ended(steps: Any, setting: Setting, momentum: float | None) -> Any:
+    return default(None, setting, momentum)
+
+
+@contextlib.contextmanager
+def _ablating(number: jax.Array) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        # The jitted step would keep the constants of its first trace.
+        stack.enter_context(
+            mock.patch.object(optimizer, "step", optimizer.step.__wrapped__)
+        )
+        for k, changes in enumerate(ABLATIONS.values(), 1):
+            for module, name, value in changes:
+                both = jnp.array([value, getattr(module, name)], float)
+                chosen = jnp.where(number == k, *both)
+                stack.enter_context(mock.patch.object(module, name, chosen))
+        yield
+
+
+def ablated(steps: Any, setting: Setting, momentum: float | None) -> Any:
+    """`other_rate` numbers the ablation, from 1. It is traced, so all compile as one."""
+    whole = default(steps, setting, momentum)
+
+    def update(*arguments: Tree, **extra: Any) -> Any:
+        with _ablating(setting.other_rate):
+            return whole.update(*arguments, **extra)
+
+    return optax.GradientTransformationExtraArgs(whole.init, update)
+
+
+@functools.cache
+def label(factory: Factory) -> str:
+    """With a hash of the step's code, so that no saved loss outlives a change to it."""
+
+    def step(steps: Any, setting: Setting, params: Tree) -> Any:
+        opt = factory(steps, setting, None)
+        return opt.update(params, opt.init(params), params)
 
     shapes = (1500, 600), (1000, 20), (5,)
     params = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
-    code = jax.jit(step).lower(100, params, 1.0).as_text()
-    return hashlib.sha256(code.encode()).hexdigest()[:12]
+    code = jax.jit(step).lower(100, Setting(), params).as_text()
+    return f"auto_adamw {hashlib.sha256(code.encode()).hexdigest()[:12]}"
 
 
 def score(
-    scores: Scores,
-    factory: Factory = whole,
-    length: float = 1,
-    seeds: Sequence[int] = SEEDS,
+    scores: Scores, factory: Factory = default, length: float = 1, **changes: float
 ) -> Score:
-    return scores.at(f"auto_adamw {_fingerprint(factory)}", factory, 0.0, length, seeds)
+    return scores.at(label(factory), factory, Setting(1.0)._replace(**changes), length)

@@ -1,5 +1,7 @@
 """The peers, as a careful user sets them up: clipping, 5% warm-up and cosine decay."""
 
+import re
+import sys
 from typing import Any
 
 import jax
@@ -7,6 +9,9 @@ import jax.numpy as jnp
 import optax
 
 from benchmarks.networks.task import Tree
+from benchmarks.networks.training import Setting
+
+Optimizer = optax.GradientTransformation
 
 
 def warm_up(steps: Any, rate: Any) -> optax.Schedule:
@@ -23,20 +28,37 @@ def cosine(steps: Any, rate: Any) -> optax.Schedule:
     return schedule
 
 
-def clipped(optimizer: optax.GradientTransformation) -> optax.GradientTransformation:
+def clipped(optimizer: Optimizer) -> Optimizer:
     return optax.chain(optax.clip_by_global_norm(1.0), optimizer)
 
 
-def adam(steps: Any, rate: Any) -> optax.GradientTransformation:
-    return clipped(optax.adam(cosine(steps, rate)))
+def matrices(params: Tree) -> Tree:
+    """Biases and gains are not decayed."""
+    return jax.tree.map(lambda x: x.ndim > 1, params)
 
 
-def _matrices(params: Tree) -> Tree:
-    """Shows Muon the matrices in kernels and stacks, which by default it leaves to Adam."""
+def adamw(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
+    schedule, decay = cosine(steps, setting.rate), setting.decay
+    return clipped(
+        optax.adamw(schedule, momentum or 0.9, weight_decay=decay, mask=matrices)
+    )
+
+
+def constant_adam(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
+    return clipped(optax.adam(setting.rate, momentum or 0.9))
+
+
+def _hidden_matrices(params: Tree) -> Tree:
+    """Muon's leaves, with the matrices in kernels and stacks, but no embedding or head."""
+    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(params)]
+    outermost = (re.match(r"\['params'\]\['Dense_(\d+)", name) for name in names)
+    last = max((int(found[1]) for found in outermost if found), default=-1)
+    for_adam = rf"[eE]mbed|positions|'head|^\['params'\]\['Dense_{last}'"
 
     def axes(path: Any, leaf: jax.Array) -> Any:
-        first = int("Scan" in jax.tree_util.keystr(path))
-        if leaf.ndim - first < 2:
+        name = jax.tree_util.keystr(path)
+        first = int("Scan" in name)
+        if leaf.ndim - first < 2 or re.search(for_adam, name):
             return None
         by_head = first and leaf.ndim == 4 and leaf.shape[1] > leaf.shape[2]
         cut = 2 if by_head else leaf.ndim - 1
@@ -46,20 +68,40 @@ def _matrices(params: Tree) -> Tree:
     return jax.tree.map_with_path(axes, params)
 
 
-def muon(steps: Any, rate: Any) -> optax.GradientTransformation:
-    schedule = cosine(steps, rate)
-    return clipped(optax.contrib.muon(schedule, muon_weight_dimension_numbers=_matrices))
+def muon(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
+    return clipped(
+        optax.contrib.muon(
+            cosine(steps, setting.rate),
+            beta=momentum or 0.95,
+            weight_decay=setting.decay,
+            adam_b1=momentum or 0.9,
+            adam_learning_rate=cosine(steps, setting.other_rate),
+            muon_weight_dimension_numbers=_hidden_matrices,
+        )
+    )
 
 
-def prodigy(steps: Any, rate: Any) -> optax.GradientTransformation:
-    return clipped(optax.contrib.prodigy(cosine(steps, rate), safeguard_warmup=True))
+def kron(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
+    """It bounds its own steps, and its authors advise against clipping."""
+    # psgd-jax 0.2.9 imports a private module that Optax has since dropped.
+    sys.modules.setdefault("optax._src.clipping", optax.transforms)
+    from psgd_jax.kron import kron as make
+
+    schedule, b1 = cosine(steps, setting.rate), momentum or 0.9
+    return make(schedule, b1=b1, weight_decay=setting.decay, weight_decay_mask=matrices)
 
 
-def schedule_free(steps: Any, rate: Any) -> optax.GradientTransformation:
+def prodigy(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
+    schedule, betas = cosine(steps, setting.rate), (momentum or 0.9, 0.999)
+    return clipped(optax.contrib.prodigy(schedule, betas, safeguard_warmup=True))
+
+
+def schedule_free(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
     """`optax.contrib.schedule_free_adamw`, with a warm-up of traced length."""
-    schedule = warm_up(steps, rate)
+    schedule = warm_up(steps, setting.rate)
     base = optax.chain(
         optax.scale_by_rms(0.999, eps_in_sqrt=False, bias_correction=True),
+        optax.add_decayed_weights(setting.decay, matrices),
         optax.scale_by_learning_rate(schedule),
     )
-    return clipped(optax.contrib.schedule_free(base, schedule))
+    return clipped(optax.contrib.schedule_free(base, schedule, momentum or 0.9))

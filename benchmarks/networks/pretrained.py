@@ -1,10 +1,11 @@
-"""Fine-tuning and LoRA of a pretrained BERT, to sort questions.
+"""Fine-tuning and LoRA of pretrained BERTs, whose weights download from huggingface.co.
 
-Taking only its first layer, and the embeddings of words that recur, keeps a search over
-Muon's rate affordable on a CPU. The weights download from huggingface.co.
+Only the embeddings of words that recur are kept. The shallow tasks also take the first
+layer alone, which makes a search over Muon's rate affordable on a CPU.
 """
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -17,6 +18,7 @@ from safetensors.numpy import load_file
 from benchmarks.networks.task import Arrays, Task, Tree, cross_entropy, split
 
 MINILM, E5 = "sentence-transformers/all-MiniLM-L6-v2", "intfloat/e5-small-v2"
+RERANKER = "cross-encoder/ms-marco-MiniLM-L6-v2"
 LENGTH, HEADS, WIDTH, RANK = 12, 12, 384, 8
 PAD, UNKNOWN, START, END = 0, 100, 101, 102
 LAYER = "encoder.layer."
@@ -35,24 +37,58 @@ def word_pieces(text: str, vocabulary: dict[str, int]) -> list[int]:
     return [START, *pieces[: LENGTH - 2], END, *[PAD] * LENGTH][:LENGTH]
 
 
-def load(data: Path, model: str, depth: int) -> tuple[Tree, Arrays, Arrays]:
+def _sentences(data: Path, model: str, name: str) -> Arrays:
     words = Path(hf_hub_download(model, "vocab.txt")).read_text("utf-8").splitlines()
     vocabulary = {word: index for index, word in enumerate(words)}
-    frame = pd.read_csv(data / "text" / "trec_train.csv.gz")
+    frame = pd.read_csv(data / "text" / f"{name}_train.csv.gz")
     tokens = np.array([word_pieces(text, vocabulary) for text in frame["text"]])
     tokens[np.bincount(tokens.ravel())[tokens] < 5] = UNKNOWN
-    kept, codes = np.unique(tokens, return_inverse=True)
+    return tokens, frame["label"].to_numpy()
+
+
+def questions(data: Path, model: str) -> Arrays:
+    return _sentences(data, model, "trec")
+
+
+def reviews(data: Path, model: str) -> Arrays:
+    return _sentences(data, model, "sst2")
+
+
+def _as_words(levels: np.ndarray) -> np.ndarray:
+    """An arbitrary word for each level of each column, which is nothing like a sentence."""
+    return 2000 + levels + (levels.max() + 1) * np.arange(levels.shape[1])
+
+
+def letter_rows(data: Path, model: str) -> Arrays:
+    frame = pd.read_csv(data / "tables" / "letter.csv.gz")
+    labels = pd.factorize(frame.pop("letter"))[0]
+    return _as_words(frame.to_numpy()[:, -LENGTH:] // 2), labels
+
+
+def digit_patches(data: Path, model: str) -> Arrays:
+    """A word is which of a patch's four quarters hold ink."""
+    with np.load(data / "mnist.npz") as file:
+        images, labels = file["x_train"].reshape(-1, 28, 28), file["y_train"]
+    ink = images[:, 2:26, 5:23].reshape(-1, 4, 2, 3, 3, 2, 3).mean((3, 6)) > 64
+    levels = ink.swapaxes(2, 3).reshape(-1, LENGTH, 4) @ 2 ** np.arange(4)
+    return _as_words(levels), labels.astype(int)
+
+
+def load(model: str, depth: int, tokens: np.ndarray) -> tuple[Tree, np.ndarray]:
+    """The weights, and the tokens numbered by the rows that are kept."""
+    kept = np.union1d(tokens, [PAD])
     used = "embeddings.", *(f"{LAYER}{k}." for k in range(depth))
+    stored = load_file(hf_hub_download(model, "model.safetensors"))
+    stored = {name.removeprefix("bert."): array for name, array in stored.items()}
     weights = {
         name: np.float32(array.T if "layer" in name else array)
-        for name, array in load_file(hf_hub_download(model, "model.safetensors")).items()
+        for name, array in stored.items()
         if name.startswith(used) and name.endswith(("weight", "bias"))
     }
     for name, rows in (("word", kept), ("position", range(LENGTH)), ("token_type", 0)):
         name = f"embeddings.{name}_embeddings.weight"
         weights[name] = weights[name][rows]
-    arrays = codes.reshape(tokens.shape), frame["label"].to_numpy()
-    return jax.device_put((weights, *split(arrays, 1000)))
+    return jax.device_put(weights), np.searchsorted(kept, tokens)
 
 
 def classify(weights: Tree, tokens: jax.Array, depth: int) -> jax.Array:
@@ -84,8 +120,16 @@ def classify(weights: Tree, tokens: jax.Array, depth: int) -> jax.Array:
     return dense("head", x.mean(1, where=seen[..., None]))
 
 
-def _task(data: Path, model: str, lora: bool, depth: int = 1) -> Task:
-    weights, train, test = load(data, model, depth)
+def adapt(
+    data: Path,
+    model: str,
+    examples: Callable[[Path, str], Arrays] = questions,
+    depth: int = 1,
+    lora: bool = False,
+) -> Task:
+    tokens, labels = examples(data, model)
+    weights, tokens = load(model, depth, tokens)
+    sets, classes = jax.device_put(split((tokens, labels), 1000)), labels.max() + 1
 
     def init(key: jax.Array) -> Tree:
         key, *keys = jax.random.split(key, 1 + len(ADAPTED))
@@ -93,18 +137,11 @@ def _task(data: Path, model: str, lora: bool, depth: int = 1) -> Task:
         for name, own_key in zip(ADAPTED, keys, strict=True) if lora else ():
             down = jax.random.uniform(own_key, (WIDTH, RANK), minval=-1) / WIDTH**0.5
             params |= {f"{name}.down": down, f"{name}.up": jnp.zeros((RANK, WIDTH))}
-        head = 0.02 * jax.random.normal(key, (WIDTH, 6))
-        return params | {"head.weight": head, "head.bias": jnp.zeros(6)}
+        head = 0.02 * jax.random.normal(key, (WIDTH, classes))
+        return params | {"head.weight": head, "head.bias": jnp.zeros(classes)}
 
     def loss(params: Tree, batch: Arrays, key: jax.Array) -> jax.Array:
         return cross_entropy(classify(weights | params, batch[0], depth), batch[1])
 
-    return Task(init, loss, train, test, 16, 200 if lora else 100, pretrained=not lora)
-
-
-def fine_tuning(data: Path, model: str, depth: int = 1) -> Task:
-    return _task(data, model, lora=False, depth=depth)
-
-
-def lora(data: Path, model: str) -> Task:
-    return _task(data, model, lora=True)
+    steps, first_rate = (200, 0.01) if lora else (100, 1e-3 if depth == 1 else 10**-3.5)
+    return Task(init, loss, *sets, 16, steps, first_rate=first_rate)

@@ -2,117 +2,154 @@
 
 import collections
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
+from typing import Any
 
-import jax
+import numpy as np
 from tqdm import tqdm
 
-from benchmarks.networks import figure, ours, peers, text
-from benchmarks.networks.catalogue import HELD_OUT, TUNING
-from benchmarks.networks.scores import Scores
-from benchmarks.networks.task import Task, iterates
+from benchmarks.networks import catalogue, figure, ours, peers
+from benchmarks.networks.scores import Score, Scores
+from benchmarks.networks.training import Setting, iterates
 from benchmarks.timing import race
 from optax_polyak._experiments.curves import table
 
-HALVES = {"Held out": HELD_OUT, "Used to choose the defaults": TUNING}
-ABLATED = [
-    "CNN",
-    "Autoencoder",
-    "Denoiser",
-    "Regression, CPU time",
+OURS = "auto_adamw"
+Row = dict[str, Score]  # ours first
+# Quick tasks that chose the defaults, one of each of several kinds.
+QUICK = [
+    "MLP, letters",
     "Gaussian likelihood",
-    "Skip-gram",
-    "PINN, Poisson",
-    "Fine-tuning, MiniLM",
+    "Hierarchical model",
+    "Word factors",
+    "Deep narrow MLP",
+    "SIREN",
+    "Wrong labels",
 ]
-# By name: the task, its length over the usual one, and where the search for a rate starts.
-LARGER: dict[str, tuple[Callable[[Path], Task], int, float]] = {
-    "GPT, 10× the steps": (text.gpt, 10, 0.01),
-    "Denoiser, 10× the steps": (TUNING["Denoiser"], 10, 0.01),
-    "GPT, 10× the parameters": (functools.partial(text.gpt, width=208), 1, 10**-2.5),
-}
 
 
-def _open(name: str, make: Callable[[Path], Task], data: Path, out: Path) -> Scores:
-    jax.clear_caches()  # a process can map only so many executables
-    return Scores(name, functools.partial(make, data), out)
+def _digits(loss: float) -> str:
+    return f"{loss:#.4g}".rstrip(".")
 
 
-def _cell(loss: float, reference: float) -> str:
-    return f"**{figure.digits(loss)}**" if loss < reference else figure.digits(loss)
+def _cell(score: Score, own: Score) -> str:
+    """Bold if it is ahead of ours, and marked if it is level."""
+    return {1: "**{}**", 0: "≈ {}", -1: "{}"}[score.against(own)].format(
+        _digits(score.loss)
+    )
 
 
-def _wins(rows: dict[str, dict[str, float]]) -> list[str]:
-    wins: collections.Counter[str] = collections.Counter()
-    for losses in rows.values():
-        wins.update({method: losses[figure.OURS] < x for method, x in losses.items()})
-    return [
-        "auto_adamw is ahead on",
-        "",
-        *(f"{n} of {len(rows)}" for n in [*wins.values()][1:]),
-    ]
+def tally(rows: Iterable[Row]) -> dict[str, list[int]]:
+    """Our wins, ties and losses against each other column."""
+    counts: dict[str, list[int]] = collections.defaultdict(lambda: [0, 0, 0])
+    for row in rows:
+        (_, own), *others = row.items()
+        for method, score in others:
+            counts[method][1 + score.against(own)] += 1
+    return dict(counts)
 
 
-def _table(title: str, rows: dict[str, dict[str, float]]) -> str:
-    lines = [[k, *(_cell(x, r[figure.OURS]) for x in r.values())] for k, r in rows.items()]
-    return table([title, *next(iter(rows.values()))], [*lines, _wins(rows)])
+def comparison(title: str, rows: dict[str, Row]) -> str:
+    counts, lines = tally(rows.values()), []
+    for name, row in rows.items():
+        own = row[OURS]
+        cells = (_cell(row[k], own) if k in row else "" for k in counts)
+        lines.append(
+            [name, f"{_digits(own.loss)} ± {np.std(own.losses, ddof=1):.1g}", *cells]
+        )
+    last = ["Wins, ties, losses", "", *(", ".join(map(str, c)) for c in counts.values())]
+    return table([title, OURS, *counts], [*lines, last])
+
+
+def _rows(
+    names: Iterable[str], row: Callable[[Scores], Row], data: Path, out: Path
+) -> dict[str, Row]:
+    return {name: row(Scores(name, data, out)) for name in tqdm(names, disable=None)}
+
+
+def beside_adamw(scores: Scores) -> Row:
+    tuned = scores.adam if scores.name in catalogue.EXPENSIVE else scores.adamw
+    return {OURS: ours.score(scores), "AdamW, ½ the steps": tuned(0.5), "AdamW": tuned()}
+
+
+def _beside_all(scores: Scores) -> Row:
+    return {
+        OURS: ours.score(scores),
+        "Adam, ½ the steps": scores.adam(0.5),
+        "Adam": scores.adam(),
+        "Adam, 2× the steps": scores.adam(2),
+        "Muon": scores.muon(),
+        "Prodigy": scores.prodigy(),
+        "Schedule-Free": scores.schedule_free(scores.adam().setting),
+    }
 
 
 def against_peers(data: Path, out: Path) -> str:
-    halves: dict[str, dict[str, dict[str, float]]] = {title: {} for title in HALVES}
-    for title, tasks in HALVES.items():
-        for name, make in tqdm(tasks.items(), title, disable=None):
-            scores = _open(name, make, data, out)
-            found = {figure.OURS: ours.score(scores), **scores.of_peers()}
-            halves[title][name] = {method: score.loss for method, score in found.items()}
-    figure.draw(halves, out / "networks.png")
-    return "\n".join(_table(title, rows) for title, rows in halves.items())
+    groups = {
+        "Supervised": _rows(catalogue.SUPERVISED, _beside_all, data, out),
+        "Other kinds": _rows(catalogue.TUNING, beside_adamw, data, out),
+        "Held out": _rows(catalogue.HELD_OUT, beside_adamw, data, out),
+    }
+    figure.draw(
+        {k: tally(rows.values()) for k, rows in groups.items()}, out / "networks.png"
+    )
+    return "\n".join(comparison(title, rows) for title, rows in groups.items())
 
 
 def ablation(data: Path, out: Path) -> str:
-    rows, variants = {}, {figure.OURS: ours.whole, **ours.ABLATIONS}
-    for name in tqdm(ABLATED, "Ablation", disable=None):
-        scores = _open(name, TUNING[name], data, out)
-        rows[name] = {
-            k: ours.score(scores, variant, seeds=[0]).loss
-            for k, variant in variants.items()
+    def row(scores: Scores) -> Row:
+        without = functools.partial(ours.score, scores, ours.ablated)
+        variants = {name: without(other_rate=k) for k, name in enumerate(ours.ABLATIONS, 1)}
+        return {OURS: ours.score(scores), **variants}
+
+    return comparison("Ablation", _rows(QUICK, row, data, out))
+
+
+def settings(data: Path, out: Path) -> str:
+    def row(scores: Scores) -> Row:
+        score, steps = functools.partial(ours.score, scores), scores.task.steps
+        return {
+            OURS: score(),
+            "step_scale ⅓": score(rate=1 / 3),
+            "step_scale 3": score(rate=3),
+            **{f"weight_decay {k}/√T": score(decay=k / steps**0.5) for k in (1, 5)},
         }
-    return _table("Ablation", rows)
+
+    return comparison("Settings", _rows(QUICK, row, data, out))
 
 
-def larger(data: Path, out: Path) -> str:
-    rows = {}
-    for name, (make, length, rate) in tqdm(LARGER.items(), "Larger", disable=None):
-        scores = _open(name, make, data, out)
-        rows[name] = {
-            figure.OURS: ours.score(scores, length=length).loss,
-            "Adam": scores.tuned("Adam", peers.adam, rate, length).loss,
-        }
-    return _table("Longer and larger", rows)
+def open_ended(data: Path, out: Path) -> str:
+    def row(length: float, scores: Scores) -> Row:
+        own = ours.score(scores, ours.open_ended, length)
+        return {OURS: own, "Constant Adam": scores.constant_adam(length)}
+
+    return "\n".join(
+        comparison(title, _rows(QUICK, functools.partial(row, length), data, out))
+        for title, length in (("No total, at T/4", 0.25), ("No total, at T", 1))
+    )
 
 
-def _time_to_adams_loss(scores: Scores) -> list[str]:
-    """By the shortest run, in quarters of Adam's steps, that ends at or below its loss."""
-    adam, task = scores.of_peers()["Adam"], scores.task
-    for length in (0.25, 0.5, 0.75, 1):
-        if ours.score(scores, length=length).loss <= adam.loss:
+def time_to_adamws_loss(scores: Scores) -> list[str]:
+    """By the shortest run, in eighths of AdamW's steps, that ends at or below its loss."""
+    adamw, task = scores.adamw(), scores.task
+    for length in np.arange(2, 9) / 8:
+        if ours.score(scores, length=length).loss <= adamw.loss:
             break
     else:
         return ["not reached", ""]
     runs = {
-        "ours": (ours.whole, round(length * task.steps), 0.0),
-        "Adam": (peers.adam, task.steps, adam.rate),
+        OURS: (ours.default, round(length * task.steps), Setting(1.0)),
+        "AdamW": (peers.adamw, task.steps, adamw.setting),
     }
 
-    def train(*run: object) -> object:
+    def train(*run: Any) -> object:
         return collections.deque(iterates(task, *run, 0), 1)[0]
 
-    times = race({k: functools.partial(train, *run) for k, run in runs.items()}, 3)
-    return [f"{length:.2f}", f"{times['ours'] / times['Adam']:.2f}"]
+    times = race({k: functools.partial(train, *run) for k, run in runs.items()}, 5)
+    return [f"{length:.2f}", f"{times[OURS] / times['AdamW']:.2f}"]
 
 
-def time_to_adams_loss(data: Path, out: Path) -> str:
-    names = "MLP, letters", "Regression, bicycles", "PINN, Burgers"
-    rows = [[k, *_time_to_adams_loss(_open(k, HELD_OUT[k], data, out))] for k in names]
-    return table(["To tuned Adam's final loss", "Steps, over Adam's", "Time"], rows)
+def wall_times(data: Path, out: Path) -> str:
+    rows = [[k, *time_to_adamws_loss(Scores(k, data, out))] for k in catalogue.LARGE_BATCH]
+    return table(["To tuned AdamW's final loss", "Steps, over AdamW's", "Time"], rows)

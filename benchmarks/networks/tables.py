@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.networks.images import digits
-from benchmarks.networks.task import Task, cross_entropy, from_module, split
+from benchmarks.networks.task import Arrays, Task, cross_entropy, from_module, split
 from optax_polyak._experiments.data.libsvm import read_table
 
 
@@ -80,11 +80,14 @@ def likelihood(data: Path) -> Task:
     return from_module(Regression(likelihood=True), *split(arrays, 5000), 128, 1500)
 
 
-def letters(data: Path) -> Task:
+def letter_sets(data: Path) -> tuple[Arrays, Arrays]:
     frame = pd.read_csv(data / "tables" / "letter.csv.gz")
     labels = pd.factorize(frame.pop("letter"))[0]
-    arrays = standardized(frame.to_numpy(float)), labels
-    return from_module(Classifier(), *split(arrays, 4000), 64, 800)
+    return split((standardized(frame.to_numpy(float)), labels), 4000)
+
+
+def letters(data: Path) -> Task:
+    return from_module(Classifier(), *letter_sets(data), 64, 800)
 
 
 def completion(data: Path) -> Task:
@@ -94,3 +97,9 @@ def completion(data: Path) -> Task:
     train, test = split(arrays, matrix.size // 2)
     test = tuple(a[:30_000] for a in test)
     return from_module(Factorization(*matrix.shape), train, test, 1024, 1000)
+
+
+def houses(data: Path) -> Task:
+    x, value = table(data, "california_housing", "median_house_value")
+    arrays = np.clip(x, -5, 5), standardized(np.log(value))
+    return from_module(Regression(), *split(arrays, 4000), 16, 20_000)

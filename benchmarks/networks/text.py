@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.networks.task import Arrays, Task, cross_entropy, from_module, split
+from benchmarks.networks.task import Arrays, Task, cross_entropy, from_module, mlp, split
 
 CONTEXT = 32
 
@@ -137,3 +137,19 @@ def skip_gram(data: Path) -> Task:
     strangers = np.random.default_rng(0).choice(codes, (len(pairs), 5))
     arrays = pairs[:, 0], np.concatenate([pairs[:, 1:], strangers], 1)
     return from_module(SkipGram(len(vocabulary)), *split(arrays, 20_000), 512, 1000)
+
+
+class NextCharacter(nn.Module):
+    alphabet: int
+
+    @nn.compact
+    def __call__(self, key: jax.Array, window: jax.Array) -> jax.Array:
+        x = nn.Embed(self.alphabet, 12)(window[:, :-1]).reshape(len(window), -1)
+        return cross_entropy(mlp(x, [64, 64, self.alphabet], nn.gelu), window[:, -1])
+
+
+def next_character(data: Path) -> Task:
+    alphabet, *sets = characters(data, "shakespeare")
+    slide = np.lib.stride_tricks.sliding_window_view
+    train, test = ((slide(passages, 7, 1).reshape(-1, 7),) for (passages,) in sets)
+    return from_module(NextCharacter(alphabet), train, test, 32, 20_000)

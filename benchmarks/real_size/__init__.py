@@ -1,0 +1,1 @@
+"""`auto_adamw` on models of GPT-2's size."""
