@@ -25,7 +25,13 @@ _all_layers = partial(bert.adapt, depth=6)
 
 
 def _with_large_batches(make: Callable[[Path], Task], data: Path) -> Task:
-    return dataclasses.replace(make(data), batch_size=1024, steps=600)
+    task = make(data)
+    is_text = make is text.gru
+    return dataclasses.replace(
+        task,
+        batch_size=1024 // (text.CONTEXT if is_text else 1),
+        steps=400 if is_text else 600,
+    )
 
 
 SUPERVISED: Tasks = {
@@ -81,10 +87,17 @@ HELD_OUT: Tasks = {
     "Few wines": scarce.few_wines,
     "Long run, houses": tables.houses,
 }
-# With 1,024 rows a step, for wall times.
+# With 1,024 rows or tokens a step, for wall times.
 LARGE_BATCH: Tasks = {
     f"{name}, 1,024 rows": partial(_with_large_batches, SUPERVISED[name])
-    for name in ("MLP, letters", "Regression, bicycles", "PINN, Burgers")
+    for name in (
+        "MLP, letters",
+        "Regression, bicycles",
+        "PINN, Burgers",
+        "PINN, Poisson",
+        "Autoencoder",
+        "GRU",
+    )
 }
 ALL = SUPERVISED | TUNING | HELD_OUT | LARGE_BATCH
 # A run of these takes up to a minute on a CPU core, so they get three seeds, and AdamW with

@@ -20,7 +20,7 @@ Row = dict[str, Score]  # ours first
 # Quick tasks that chose the defaults, one of each of several kinds.
 QUICK = [
     "MLP, letters",
-    "Gaussian likelihood",
+    "LoRA, MiniLM",
     "Hierarchical model",
     "Word factors",
     "Deep narrow MLP",

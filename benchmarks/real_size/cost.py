@@ -18,8 +18,11 @@ ROUNDS = 3
 
 
 def _hidden_matrices(params: Tree) -> Tree:
-    axes = optax.contrib.MuonDimensionNumbers()
-    return {k: axes if x.ndim == 2 and k[0] == "h" else None for k, x in params.items()}
+    def axes(path: Any, leaf: jax.Array) -> Any:
+        is_hidden = leaf.ndim == 2 and path[0].key.startswith("h.")
+        return optax.contrib.MuonDimensionNumbers() if is_hidden else None
+
+    return jax.tree.map_with_path(axes, params)
 
 
 RIVALS = {

@@ -20,7 +20,7 @@ from benchmarks.timing import compile_timed, seconds
 from optax_polyak._experiments.curves import table
 from optax_polyak._experiments.results import Results
 
-MODEL, STEPS, BATCH, LENGTH = "distilbert/distilgpt2", 40, 4, 64
+MODEL, STEPS, BATCH, LENGTH = "distilbert/distilgpt2", 30, 2, 64
 RATES = (1e-4, 3e-4, 1e-3)
 
 
@@ -38,7 +38,7 @@ def _passages(data: Path) -> tuple[np.ndarray, np.ndarray]:
     tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
     tokens = np.int32(tokenizer.encode(text.read(data, "shakespeare")).ids)
     passages = tokens[: len(tokens) // (LENGTH + 1) * (LENGTH + 1)].reshape(-1, LENGTH + 1)
-    (train,), (test,) = split((passages,), 48)
+    (train,), (test,) = split((passages,), 24)
     return train[: STEPS * BATCH].reshape(STEPS, BATCH, -1), test
 
 

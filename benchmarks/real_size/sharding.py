@@ -75,11 +75,11 @@ def cost(specs: list[P], stacked: bool, kind: Any, width: int, depth: int) -> Co
 
 def report() -> str:
     rows = []
-    for stacked in (False, True):
-        whole = cost(SPECS["FSDP"], stacked, None, 768, 12)
+    for stacked, depth in ((False, 2), (True, 12)):
+        whole = cost(SPECS["FSDP"], stacked, None, 768, depth)
         for name, specs in SPECS.items():
             for kind in (AxisType.Auto, AxisType.Explicit):
-                found = cost(specs, stacked, kind, 768, 12)
+                found = cost(specs, stacked, kind, 768, depth)
                 figures = found.flops / whole.flops, found.received, found.temporaries
                 layout = f"{name}, {'stacked' if stacked else 'separate'}, {kind.name}"
                 rows.append([layout, *(f"{x:.2f}" for x in figures), found.keeps_shardings])

@@ -19,6 +19,7 @@ def slope(grad: jax.Array, mean: jax.Array, mean_square: jax.Array) -> jax.Array
     return jnp.real(grad.conj() * _precondition(mean, mean_square)).sum()
 
 
+@jax.jit
 def adam_step(
     grad: jax.Array,
     mean: jax.Array,

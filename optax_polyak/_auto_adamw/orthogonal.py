@@ -39,6 +39,7 @@ def _sides(leaf: jax.Array) -> tuple[list[int], list[int]]:
     return (axes[cut:], axes[:cut]) if rows > columns else (axes[:cut], axes[cut:])
 
 
+@jax.jit
 def _to_blocks(leaf: jax.Array) -> jax.Array:
     """The shorter side as rows, cut into equal blocks: (blocks, rows, *columns).
 
@@ -52,6 +53,7 @@ def _to_blocks(leaf: jax.Array) -> jax.Array:
     return padded.reshape(count, -1, *columns)
 
 
+@jax.jit
 def _from_blocks(blocks: jax.Array, leaf: jax.Array) -> jax.Array:
     short, long = _sides(leaf)
     matrix = blocks.reshape(-1, *blocks.shape[2:])[: min(matrix_shape(leaf))]
@@ -59,6 +61,8 @@ def _from_blocks(blocks: jax.Array, leaf: jax.Array) -> jax.Array:
     return matrix.reshape(shape).transpose(np.argsort(short + long))
 
 
+@jax.jit
+@jax.vmap
 def _gram(block: jax.Array) -> jax.Array:
     columns = list(range(1, block.ndim))
     return jnp.tensordot(block, block.conj(), (columns, columns)) / float(block.size)
@@ -101,7 +105,7 @@ def orthogonalize(leaves: Sequence[jax.Array]) -> list[jax.Array]:
     """
     chosen = [i for i, leaf in enumerate(leaves) if is_orthogonalized(leaf)]
     blocks = [_to_blocks(leaves[i]) for i in chosen]
-    grams = [jax.vmap(_gram)(x) for x in blocks]
+    grams = [_gram(x) for x in blocks]
     factors = map_batches(_factor, grams)
     results = list(leaves)
     for i, factor, x in zip(chosen, factors, blocks, strict=True):

@@ -80,7 +80,8 @@ def step(
     """`decayed` is `params`, with zeros for the leaves that have no weight decay.
 
     The lists of leaves are g for the gradient, m and v for the moments, d for the
-    direction, x for the parameters and w for the decayed ones.
+    direction, x for the parameters and w for the decayed ones. The functions of one leaf
+    are jitted so that each is traced once for a shape.
     """
     dtype = state.learning_rate.dtype
     g, x, w = map(jax.tree.leaves, (cast_like(grads, state.mean), widen(params), decayed))
@@ -104,6 +105,7 @@ def step(
     ]
     d, m, v = ([leaves[k] for leaves in stepped] for k in range(3))
 
+    @jax.jit
     def direction(d: jax.Array, v: jax.Array, w: jax.Array, unit: jax.Array) -> jax.Array:
         # Orthogonalization would also move the entries that have never had a gradient.
         d = jnp.where(v > 0, d, 0)
