@@ -95,7 +95,6 @@ LARGE_BATCH: Tasks = {
         "Regression, bicycles",
         "PINN, Burgers",
         "PINN, Poisson",
-        "Autoencoder",
         "GRU",
     )
 }

@@ -18,15 +18,8 @@ from optax_polyak._experiments.curves import table
 OURS = "auto_adamw"
 Row = dict[str, Score]  # ours first
 # Quick tasks that chose the defaults, one of each of several kinds.
-QUICK = [
-    "MLP, letters",
-    "LoRA, MiniLM",
-    "Hierarchical model",
-    "Word factors",
-    "Deep narrow MLP",
-    "SIREN",
-    "Wrong labels",
-]
+QUICKEST = ["MLP, letters", "Hierarchical model", "Word factors", "Deep narrow MLP"]
+QUICK = [*QUICKEST, "LoRA, MiniLM", "SIREN", "Wrong labels"]
 
 
 def _digits(loss: float) -> str:
@@ -116,7 +109,7 @@ def settings(data: Path, out: Path) -> str:
             **{f"weight_decay {k}/√T": score(decay=k / steps**0.5) for k in (1, 5)},
         }
 
-    return comparison("Settings", _rows(QUICK, row, data, out))
+    return comparison("Settings", _rows(QUICKEST, row, data, out))
 
 
 def open_ended(data: Path, out: Path) -> str:

@@ -21,7 +21,7 @@ from optax_polyak._experiments.curves import table
 from optax_polyak._experiments.results import Results
 
 MODEL, STEPS, BATCH, LENGTH = "distilbert/distilgpt2", 30, 2, 64
-RATES = (1e-4, 3e-4, 1e-3)
+RATES = (3e-5, 1e-4, 3e-4, 1e-3)
 
 
 def _weights() -> Tree:

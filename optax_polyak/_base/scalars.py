@@ -42,8 +42,11 @@ def quotient(above: jax.Array, below: jax.Array) -> jax.Array:
 
 
 def safe_sqrt(x: jax.Array) -> jax.Array:
-    """√x, with a derivative of 0 in place of infinity at 0."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    """√x, with a derivative of 0 in place of infinity at 0.
+
+    XLA may round x differently in its two uses, so both branches are near 0 when x is.
+    """
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.maximum(x, jnp.finfo(x.dtype).tiny)))
 
 
 class Sum(NamedTuple):

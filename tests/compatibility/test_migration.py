@@ -81,8 +81,11 @@ def test_the_moments_come_back_from_their_bases():
 def test_the_step_size_goes_on_from_where_it_was(name):
     run = polyak.migrate(networks.start(name), pickled(name))
     _, state = networks.trainer(name)(run, networks.STORED_AT, networks.STORED_AT + 1)
+    # The chain has an `f_min`, which may cap any one step.
+    uncapped = optax.tree.get(state, "share") * 2 / networks.STEPS**0.5
+    found = uncapped if name == "network-chain" else optax.tree.get(state, "learning_rate")
     then = float(optax.tree.get(pickled(name)[1], "learning_rate"))
-    assert optax.tree.get(state, "learning_rate") == pytest.approx(then, rel=0.05)
+    assert found == pytest.approx(then, rel=0.05)
 
 
 def test_a_stored_vector_reaches_its_minimum():

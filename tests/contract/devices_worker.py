@@ -100,7 +100,7 @@ def shares_of_the_work():
     found = []
     for name, stacked, kind in cases:
         part, whole = (
-            cost(SPECS[name], stacked, k, 512, 1 + 7 * stacked) for k in (kind, None)
+            cost(SPECS[name], stacked, k, 768, 1 + 7 * stacked) for k in (kind, None)
         )
         found.append([part.flops / whole.flops, part.received, part.keeps_shardings])
     return found
