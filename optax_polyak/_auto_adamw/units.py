@@ -19,6 +19,9 @@ _ADAM_FACTOR = 2
 # temperature or a gain. Its unit is at most this share of the mean, so that a step does
 # not throw it through 0.
 _SCALE_MEAN, _SCALE_SHARE = 2, 0.5
+# A scale whose first unit is below this share of the usual one is small on purpose. Its
+# unit shrinks with it, by at most the same factor, so that it can still change its sign.
+_SMALL_SCALE = 1 / 8
 # A unit grows while more than 65% of its leaf's slopes are positive.
 _GROWTH_RATE, _GROWTH_OFFSET = 0.1, 0.3
 # In multiples of the leaf's present RMS. With no bound, unit and leaf inflate each other.
@@ -31,6 +34,7 @@ class _Bounds(NamedTuple):
     first: jax.Array
     least: jax.Array  # so that a table that has grown steps as if it had started larger
     most: jax.Array
+    floor: np.ndarray  # of the first unit, except a scale's
 
 
 def _bounds(params: Sequence[jax.Array], dtype: Any) -> _Bounds:
@@ -46,14 +50,14 @@ def _bounds(params: Sequence[jax.Array], dtype: Any) -> _Bounds:
     is_scale = mean > _SCALE_MEAN * deviation
     most = jnp.where(is_scale, _SCALE_SHARE * mean, _LARGEST_UNIT * safe_sqrt(mean_square))
     first = jnp.where(is_scale, jnp.minimum(first, most), first)
-    return _Bounds(first, jnp.where(keeps_adam, deviation, 0), most)
+    return _Bounds(first, jnp.where(keeps_adam, deviation, 0), most, floor)
 
 
 class Units(NamedTuple):
     """Each field has an entry for each leaf."""
 
     first: jax.Array  # 0 until the first step, since `init` may see shapes alone
-    growth: jax.Array  # 1 or more
+    growth: jax.Array  # 1 or more, except for a small scale
 
     @classmethod
     def unknown(cls, count: int, dtype: Any) -> "Units":
@@ -71,4 +75,6 @@ class Units(NamedTuple):
         change = jnp.exp(_GROWTH_RATE * (jnp.sign(slopes) - _GROWTH_OFFSET))
         growth = self.growth * jnp.where(may_grow, change, 1)
         growth = jnp.clip(growth, bounds.least / first, bounds.most / first)
-        return Units(first, jnp.maximum(growth, 1))
+        is_small = first < _SMALL_SCALE * bounds.floor
+        lowest = jnp.where(is_small, jnp.clip(bounds.most / first, _SMALL_SCALE, 1), 1)
+        return Units(first, jnp.maximum(growth, lowest))

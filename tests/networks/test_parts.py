@@ -116,6 +116,7 @@ def test_units():
     starts = [normal(4, 9), normal(40, 2), np.zeros((4, 9)), np.ones(50), np.array(0.07)]
     growth = np.linspace(0, 30, 80)
     leaves = [np.array([x + k * normal(*x.shape, seed=1) for k in growth]) for x in starts]
+    leaves[4][5:20] = np.geomspace(0.07, 1e-3, 15)
     slopes = normal(80, 5) + np.linspace(3, -1, 80)[:, None]
     found = outputs(step, Units.unknown(5, float), leaves, slopes)
     for k, unit in enumerate(ref.Unit() for _ in starts):

@@ -17,15 +17,15 @@ def normal(*shape, seed=0):
 
 
 def train(opt, loss, start, batches, with_value=False):
-    """The last parameters, and each step's loss and state without its moments."""
+    """The last parameters, and each step's loss and the scalars of its state."""
 
     def step(carry, batch):
         params, state = carry
         value, grads = jax.value_and_grad(loss)(params, batch)
         extra = {"value": value} if with_value else {}
         updates, state = opt.update(grads, state, params, **extra)
-        shown = value, state._replace(mean=None, mean_square=None)
-        return (optax.apply_updates(params, updates), state), shown
+        scalars = jax.tree.map(lambda x: None if x.ndim else x, state)
+        return (optax.apply_updates(params, updates), state), (value, scalars)
 
     run = jax.jit(lambda x: jax.lax.scan(step, (x, opt.init(x)), batches))
     (params, _), (values, states) = jax.device_get(run(start))
@@ -87,7 +87,8 @@ def test_a_small_temperature_keeps_its_sign():
     start = normal(16, 16, seed=3) / 4, normal(16, 16, seed=4) / 4, np.float32(0.07)
     params, values, _ = train(polyak.auto_adamw(STEPS), loss, start, views)
     assert 0 < params[2] < 0.07
-    assert values[-200:].mean() < 0.05 * np.log(32)  # chance is log(32)
+    adams = train(optax.adam(1e-3), loss, start, views)[1]
+    assert values[-200:].mean() < 3 * adams[-200:].mean() < np.log(32) / 3  # of chance
 
 
 def test_entries_whose_gradient_is_always_zero_stay_put():

@@ -72,7 +72,9 @@ class Unit:
             self.first = self.unit = min(first, most) if is_scale else first
         if may_grow:
             self.unit *= np.exp(0.1 * (np.sign(slope) - 0.3))
-        self.unit = max(min(max(self.unit, deviation * keeps_adam(leaf)), most), self.first)
+        is_small = self.first < max(leaf.shape, default=1) ** -0.5 / 8
+        lowest = np.clip(most, self.first / 8, self.first) if is_small else self.first
+        self.unit = max(min(max(self.unit, deviation * keeps_adam(leaf)), most), lowest)
         return self.unit
 
 
