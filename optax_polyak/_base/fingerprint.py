@@ -111,7 +111,8 @@ def detached(jaxpr: Any) -> Any:
             params={name: copy(part) for name, part in equation.params.items()},
         )
 
-    return jaxpr.replace(eqns=[*map(copy_equation, jaxpr.eqns)])
+    # In the newest JAX a jaxpr holds its constants, unless its constvars are given again.
+    return jaxpr.replace(constvars=jaxpr.constvars, eqns=[*map(copy_equation, jaxpr.eqns)])
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
