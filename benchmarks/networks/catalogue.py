@@ -98,8 +98,29 @@ LARGE_BATCH: Tasks = {
         "GRU",
     )
 }
-ALL = SUPERVISED | TUNING | HELD_OUT | LARGE_BATCH
+# Failures that a part of the optimizer exists to prevent, for the ablation alone.
+HAZARDS: Tasks = {
+    "Graph network": unusual.reachability,
+    "Sparse factors": embeddings.sparse_samples,
+}
+ALL = SUPERVISED | TUNING | HELD_OUT | LARGE_BATCH | HAZARDS
 # A run of these takes up to a minute on a CPU core, so they get three seeds, and AdamW with
 # its rate tuned is their only peer.
 EXPENSIVE = [name for name in ALL if name.startswith("All layers")]
-FIVE_SEEDS = (TUNING | HELD_OUT).keys() - EXPENSIVE
+FIVE_SEEDS = (TUNING | HELD_OUT | HAZARDS).keys() - EXPENSIVE
+# A run of these takes a few seconds at most, so they also serve to compare settings.
+QUICK = [
+    *("Autoencoder", "MLP, letters", "Regression, CPU time", "Regression, bicycles"),
+    *("Gaussian likelihood", "Skip-gram", "Matrix completion", "LoRA, MiniLM"),
+    *("Policy, cart-pole", "Hierarchical model", "Word factors", "Deep narrow MLP"),
+    *("SIREN", "Wrong labels", "Policy, pendulum", "Gaussian process", "Tensor factors"),
+    *("Equilibrium model", "Neural ODE", "Few wines"),
+]
+ABLATED = [
+    *("MLP, letters", "Gaussian likelihood", "Policy, cart-pole", "Hierarchical model"),
+    *("Word factors", "Deep narrow MLP", "SIREN", *HAZARDS),
+]
+WITH_KRON = [
+    *("Deep narrow MLP", "SIREN", "Wrong labels"),
+    *("Equilibrium model", "Neural ODE", "Few wines"),
+]

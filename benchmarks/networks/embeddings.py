@@ -41,6 +41,16 @@ def cooccurrence(data: Path) -> Task:
     return from_module(Factors(entries.shape, 8, 0.001), *split(arrays, 30_000), 1024, 1000)
 
 
+def sparse_samples(data: Path) -> Task:
+    """A noisy matrix of rank 4, of whose rows a batch sees under half."""
+    rng = np.random.default_rng(0)
+    left, right = rng.normal(size=(2, 2000, 4))
+    indices = rng.integers(2000, size=(500_000, 2))
+    entries = (left[indices[:, 0]] * right[indices[:, 1]]).sum(1)
+    arrays = indices, np.float32(entries + 0.3 * rng.normal(size=len(entries)))
+    return from_module(Factors((2000, 2000), 4, 0.01), *split(arrays, 30_000), 1024, 1000)
+
+
 def digit_tensor(data: Path) -> Task:
     """Image × row × column, with grey levels from 0 to 255."""
     entries = 255 * digits(data)[1][0][:500].reshape(-1, 14, 14)

@@ -16,17 +16,31 @@ from benchmarks.networks.peers import matrices
 from benchmarks.networks.scores import Score, Scores
 from benchmarks.networks.task import Tree
 from benchmarks.networks.training import Factory, Setting
-from optax_polyak._auto_adamw import norms, optimizer, orthogonal, step_size, units
+from optax_polyak._auto_adamw import (
+    norms,
+    optimizer,
+    orthogonal,
+    pretraining,
+    step_size,
+    units,
+)
 
 # Each turns a part off by replacing constants: (module, name, value).
 ABLATIONS: dict[str, list[tuple[Any, str, Any]]] = {
     "No orthogonalization": [(orthogonal, "_QUINTIC", (1, 0, 0))],
     # The share then rises as if every slope were positive.
-    "No search": [(step_size, "_GAIN", 1.125e-6), (step_size, "_OFFSET", 1e6)],
-    "No lengthening": [(step_size, "_MAX_LENGTHENING", 1)],
+    "No search": [
+        (step_size, "_GAIN", 1e-5),
+        (step_size, "_PRETRAINED_GAIN", 5e-6),
+        (step_size, "_OFFSET", 1e6),
+    ],
+    "No test for pretraining": [(pretraining, "_WIDEST_INITIAL_RANGE", 1e6)],
+    "No lengthening": [(step_size, "_LENGTHENING", 1)],
+    "No catching up": [(step_size, "_CATCH_UP", 0)],
     "No back-off": [(step_size, "_LARGEST_RISE", 1)],
     "No damping": [(norms, "_LEAST_DAMPING", 1)],
     "No growth": [(units, "_LARGEST_UNIT", 0)],
+    "No kept units": [(units, "_LARGEST_KEPT", 0)],
 }
 
 

@@ -50,7 +50,9 @@ def constant_adam(steps: Any, setting: Setting, momentum: float | None) -> Optim
 
 def _hidden_matrices(params: Tree) -> Tree:
     """Muon's leaves, with the matrices in kernels and stacks, but no embedding or head."""
-    names = [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(params)]
+    # Optax also calls this with Adam's leaves masked, and the head must stay the same.
+    leaves = jax.tree.leaves_with_path(params, lambda x: isinstance(x, optax.MaskedNode))
+    names = [jax.tree_util.keystr(path) for path, _ in leaves]
     outermost = (re.match(r"\['params'\]\['Dense_(\d+)", name) for name in names)
     last = max((int(found[1]) for found in outermost if found), default=-1)
     for_adam = rf"[eE]mbed|positions|'head|^\['params'\]\['Dense_{last}'"
@@ -85,10 +87,14 @@ def kron(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
     """It bounds its own steps, and its authors advise against clipping."""
     # psgd-jax 0.2.9 imports a private module that Optax has since dropped.
     sys.modules.setdefault("optax._src.clipping", optax.transforms)
-    from psgd_jax.kron import kron as make
+    from psgd_jax.kron import scale_by_kron
 
-    schedule, b1 = cosine(steps, setting.rate), momentum or 0.9
-    return make(schedule, b1=b1, weight_decay=setting.decay, weight_decay_mask=matrices)
+    return optax.chain(
+        # It claims to take extra arguments, and does not.
+        optax.GradientTransformation(*scale_by_kron(b1=momentum or 0.9)),
+        optax.add_decayed_weights(setting.decay, matrices),
+        optax.scale_by_learning_rate(cosine(steps, setting.rate)),
+    )
 
 
 def prodigy(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:

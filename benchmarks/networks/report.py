@@ -10,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.networks import catalogue, figure, ours, peers
+from benchmarks.networks.catalogue import ABLATED, EXPENSIVE, QUICK, WITH_KRON
 from benchmarks.networks.scores import Score, Scores
 from benchmarks.networks.training import Setting, iterates
 from benchmarks.timing import race
@@ -17,9 +18,6 @@ from optax_polyak._experiments.curves import table
 
 OURS = "auto_adamw"
 Row = dict[str, Score]  # ours first
-# Quick tasks that chose the defaults, one of each of several kinds.
-QUICKEST = ["MLP, letters", "Hierarchical model", "Word factors", "Deep narrow MLP"]
-QUICK = [*QUICKEST, "LoRA, MiniLM", "SIREN", "Wrong labels"]
 
 
 def _digits(loss: float) -> str:
@@ -61,28 +59,32 @@ def _rows(
     return {name: row(Scores(name, data, out)) for name in tqdm(names, disable=None)}
 
 
-def beside_adamw(scores: Scores) -> Row:
-    tuned = scores.adam if scores.name in catalogue.EXPENSIVE else scores.adamw
-    return {OURS: ours.score(scores), "AdamW, ½ the steps": tuned(0.5), "AdamW": tuned()}
+def _beside_tuned_decay(scores: Scores) -> Row:
+    tuned = scores.adam if scores.name in EXPENSIVE else scores.adamw
+    row = {OURS: ours.score(scores), "AdamW, ½ the steps": tuned(0.5), "AdamW": tuned()}
+    if scores.name not in EXPENSIVE:
+        row["Muon"], row["Prodigy"] = scores.muon("decay"), scores.prodigy()
+        row["Schedule-Free"] = scores.schedule_free(row["AdamW"].setting)
+    if scores.name in WITH_KRON:
+        row["Kron"] = scores.kron()
+    return row
 
 
-def _beside_all(scores: Scores) -> Row:
+def _beside_no_decay(scores: Scores) -> Row:
     return {
         OURS: ours.score(scores),
         "Adam, ½ the steps": scores.adam(0.5),
         "Adam": scores.adam(),
         "Adam, 2× the steps": scores.adam(2),
         "Muon": scores.muon(),
-        "Prodigy": scores.prodigy(),
-        "Schedule-Free": scores.schedule_free(scores.adam().setting),
     }
 
 
 def against_peers(data: Path, out: Path) -> str:
     groups = {
-        "Supervised": _rows(catalogue.SUPERVISED, _beside_all, data, out),
-        "Other kinds": _rows(catalogue.TUNING, beside_adamw, data, out),
-        "Held out": _rows(catalogue.HELD_OUT, beside_adamw, data, out),
+        "Supervised": _rows(catalogue.SUPERVISED, _beside_no_decay, data, out),
+        "Other kinds": _rows(catalogue.TUNING, _beside_tuned_decay, data, out),
+        "Held out": _rows(catalogue.HELD_OUT, _beside_tuned_decay, data, out),
     }
     figure.draw(
         {k: tally(rows.values()) for k, rows in groups.items()}, out / "networks.png"
@@ -92,11 +94,16 @@ def against_peers(data: Path, out: Path) -> str:
 
 def ablation(data: Path, out: Path) -> str:
     def row(scores: Scores) -> Row:
-        without = functools.partial(ours.score, scores, ours.ablated)
-        variants = {name: without(other_rate=k) for k, name in enumerate(ours.ABLATIONS, 1)}
-        return {OURS: ours.score(scores), **variants}
+        found = {OURS: ours.score(scores)}
+        for k, name in enumerate(ours.ABLATIONS, 1):
+            # Only a pretrained model is affected by that test, and its runs are expensive.
+            if ("pretraining" in name) == (scores.name in EXPENSIVE):
+                found[name] = ours.score(scores, ours.ablated, other_rate=k)
+        return found
 
-    return comparison("Ablation", _rows(QUICK, row, data, out))
+    return comparison(
+        "Ablation", _rows([*ABLATED, "All layers, questions"], row, data, out)
+    )
 
 
 def settings(data: Path, out: Path) -> str:
@@ -106,10 +113,10 @@ def settings(data: Path, out: Path) -> str:
             OURS: score(),
             "step_scale ⅓": score(rate=1 / 3),
             "step_scale 3": score(rate=3),
-            **{f"weight_decay {k}/√T": score(decay=k / steps**0.5) for k in (1, 5)},
+            "weight_decay 5/√T": score(decay=5 / steps**0.5),
         }
 
-    return comparison("Settings", _rows(QUICKEST, row, data, out))
+    return comparison("Settings", _rows(QUICK, row, data, out))
 
 
 def open_ended(data: Path, out: Path) -> str:

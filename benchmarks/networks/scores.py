@@ -79,9 +79,9 @@ class Scores:
         """Searches each field in turn, then runs the best setting with all the seeds."""
 
         def loss(setting: Setting) -> tuple[float, float]:
-            return self.at(
-                method, factory, setting, length, _SEARCH_SEEDS
-            ).loss, setting.rate
+            """Of runs that diverge, that with the lowest rate counts as the best."""
+            found = self.at(method, factory, setting, length, _SEARCH_SEEDS).loss
+            return found, 0 if np.isfinite(found) else setting.rate
 
         def neighbours(setting: Setting, field: str) -> list[Setting]:
             if field != "decay":
@@ -94,7 +94,7 @@ class Scores:
 
         best = start
         for field in fields:
-            while (found := min(best, *neighbours(best, field), key=loss)) != best:
+            while (found := min([best, *neighbours(best, field)], key=loss)) != best:
                 best = found
         return self.at(method, factory, best, length)
 

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from optax_polyak._base.scalars import safe_sqrt, scalar
 from optax_polyak._base.trees import squared
 
+# Or β₁ if that is more: m/√v would otherwise grow while an entry has no gradient.
 _B2 = 0.98
 _EPSILON = 1e-8  # Adam's; the gradients come with a norm near 1
 
@@ -32,7 +33,8 @@ def adam_step(
 
     The mean square is stored with its bias corrected. The mean keeps its bias.
     """
-    b1, weight = scalar(b1, grad.dtype), scalar((1 - _B2) / (1 - _B2**t), mean_square.dtype)
+    b2 = jnp.maximum(_B2, b1)
+    b1, weight = scalar(b1, grad.dtype), scalar((1 - b2) / (1 - b2**t), mean_square.dtype)
     mean = jnp.where(usable, grad + b1 * (mean - grad), mean)
     mean_square += jnp.where(usable, weight * (squared(grad) - mean_square), 0)
     direction = _precondition(grad + b1 * (mean - grad), mean_square)

@@ -10,6 +10,7 @@ from optax_polyak._auto_adamw import moments, step_size
 from optax_polyak._auto_adamw.batching import entries, reduce_leaves
 from optax_polyak._auto_adamw.norms import GradientNorms, global_norm
 from optax_polyak._auto_adamw.orthogonal import orthogonalize
+from optax_polyak._auto_adamw.pretraining import looks_pretrained
 from optax_polyak._auto_adamw.step_size import StepSize
 from optax_polyak._auto_adamw.units import Units
 from optax_polyak._base.scalars import counter, increment
@@ -93,11 +94,15 @@ def step(
     norms = state.norms.add(norm, t)
 
     slope = (state.units.current * slopes).sum()
-    found = state.step_size.search(slope, t, total)
+    pretrained = jnp.where(
+        t == 1, looks_pretrained(x, dtype), state.step_size.is_pretrained
+    )
+    found = state.step_size._replace(is_pretrained=pretrained).search(slope, t, total)
     found = found.back_off(slope, norms.log_change(state.norms))
     may_grow = (found.share == 1) | (t > step_size.search_steps(total))
     units = state.units.advance(x, slopes, may_grow)
-    rate = settings.step_scale * found.factor * norms.damping() * step_size.prior(t, total)
+    prior = step_size.prior(t, total, settings.momentum)
+    rate = settings.step_scale * found.factor * norms.damping() * prior
 
     stepped = [
         moments.adam_step(*leaves, settings.momentum, t, usable)

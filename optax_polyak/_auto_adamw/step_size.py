@@ -7,25 +7,30 @@ import jax.numpy as jnp
 
 from optax_polyak._base.scalars import counter, increment, positive_or
 
-_PRIOR = 2.0  # times 1/√T: steps that long add up, at random, to about a leaf's unit
-_SHORT_RUN = 400  # steps; the prior grows no further for a shorter run
-_OPEN_PRIOR, _OPEN_HOLD = 0.5, 100  # the prior of a run with no end is 0.5/√max(t, 100)
+_PRIOR = 2.0  # times 1/√T: a random walk of such steps covers about a leaf's unit
+_OPEN_PRIOR = 0.5  # times 1/√t, which holds for a run with no end
+_LARGEST_PRIOR = 0.1
 _DECAY = 0.5  # the share of the run over which the step size falls to 0
 _MAX_MOMENTUM = 0.95
 
 _FIRST_SHARE = 0.01
-_SEARCH, _SEARCH_STEPS = 0.15, (20, 60)  # its share of the run, and its least and most
-# The gain is over √(the search's steps). The offset lets the share rise on noise alone.
-_GAIN, _OFFSET = 0.9, 0.25
-# The slope's sign finds the step that is best for now, and a longer one ends lower (Wu et
-# al., 2018). The shortest search ends before that bias builds up, and gets no lengthening.
-_MAX_LENGTHENING = 4
+_SEARCH, _SEARCH_STEPS = 0.15, (10, 60)  # its share of the run, and its least and most
+# The gain is divided by the search's steps, so that any run can reach the prior. The offset
+# lets the share rise on noise alone.
+_GAIN, _OFFSET = 8, 0.25
+# Steps that are too long destroy what a pretrained model has learnt before the slope shows
+# it, so that model's search is slower.
+_PRETRAINED_GAIN = 4
+# The slope's sign finds the step that is best for now, and in training from scratch a
+# longer one ends lower (Wu et al., 2018).
+_LENGTHENING = 4
 
 # The steps fall short while the mean of the last 20 slopes' signs is above 0.3.
 _TREND_WINDOW, _SHORT_TREND = 20, 0.3
 # Of the gradient's norm. With no upper bound, training could stop for good.
 _TOLERATED_RISE, _LARGEST_RISE = 1.4, 20
-_RECOVERY = 0.01  # of the logarithm of the step size, in a step that falls short
+# Of the logarithm of the step size, in a step that falls short: after a back-off, or else.
+_RECOVERY, _CATCH_UP = 0.01, 0.05
 
 # Polyak's step would close the gap at once, but momentum repeats each step.
 _POLYAK_DIVISOR = 3
@@ -37,16 +42,19 @@ def default_momentum(total: jax.Array) -> jax.Array:
 
 
 def _peak(total: jax.Array) -> jax.Array:
-    return _PRIOR / jnp.sqrt(jnp.maximum(total, _SHORT_RUN))
+    return jnp.minimum(_PRIOR / jnp.sqrt(total), _LARGEST_PRIOR)
 
 
-def prior(t: jax.Array, total: jax.Array) -> jax.Array:
+def prior(t: jax.Array, total: jax.Array, momentum: jax.Array) -> jax.Array:
     """The longest step size for step t of `total`, which may be infinite.
 
-    A long run starts as one with no end does. Past its end it keeps its last value.
+    A long run starts as one with no end does. Past its end it keeps its last value. A
+    momentum above the default's largest repeats the noise of a gradient for longer, so
+    the step shrinks to keep the random walk as long as before.
     """
     t = jnp.minimum(t, total)
-    level = jnp.maximum(_peak(total), _OPEN_PRIOR / jnp.sqrt(jnp.maximum(t, _OPEN_HOLD)))
+    level = jnp.clip(_OPEN_PRIOR / jnp.sqrt(t), _peak(total), _LARGEST_PRIOR)
+    level *= jnp.sqrt(jnp.minimum((1 - momentum) / (1 - _MAX_MOMENTUM), 1))
     return level * jnp.minimum((1 - (t - 1) / total) / _DECAY, 1)
 
 
@@ -61,15 +69,20 @@ class StepSize(NamedTuple):
     trend: jax.Array  # a running mean of the slope's sign
     rise: jax.Array  # the logarithm of the gradient's growth while the steps overshot
     num_backoffs: jax.Array
+    is_pretrained: jax.Array  # known from the first step on
 
     @classmethod
     def first(cls, dtype: Any) -> "StepSize":
         share, trend, rise = (jnp.array(x, dtype) for x in (_FIRST_SHARE, 0, 0))
-        return cls(share, trend, rise, counter())
+        return cls(share, trend, rise, counter(), jnp.array(False))
 
     @property
     def is_backed_off(self) -> jax.Array:
         return jnp.exp(self.rise) > _TOLERATED_RISE
+
+    @property
+    def falls_short(self) -> jax.Array:
+        return self.trend > _SHORT_TREND
 
     @property
     def factor(self) -> jax.Array:
@@ -79,16 +92,19 @@ class StepSize(NamedTuple):
     def search(self, slope: jax.Array, t: jax.Array, total: jax.Array) -> "StepSize":
         """Follows the slope's sign for W steps, then lengthens the step over W more.
 
-        Later on, noise makes the slope negative at any useful step size.
+        Later on, noise makes the slope negative at any useful step size, so the share no
+        longer falls. It still rises while the steps fall short.
         """
         share = jnp.where(
             self.share < 0, jnp.sqrt(abs(self.share) / _peak(total)), self.share
         )
         steps = search_steps(total)
-        searching = _GAIN * (jnp.sign(slope) + _OFFSET) / jnp.sqrt(steps)
-        lengthening = jnp.minimum((steps / _SEARCH_STEPS[0]) ** 2, _MAX_LENGTHENING)
-        phases = [t <= steps, (t <= 2 * steps) & ~self.is_backed_off]
-        share *= jnp.exp(jnp.select(phases, [searching, jnp.log(lengthening) / steps]))
+        gain = jnp.where(self.is_pretrained, _PRETRAINED_GAIN, _GAIN)
+        searching = gain * (jnp.sign(slope) + _OFFSET) / steps
+        lengthens = (t <= 2 * steps) & ~self.is_pretrained
+        later = jnp.where(lengthens, jnp.log(_LENGTHENING) / steps, 0)
+        later += jnp.where(self.falls_short, _CATCH_UP, 0)
+        share *= jnp.exp(jnp.select([t <= steps, ~self.is_backed_off], [searching, later]))
         return self._replace(share=jnp.minimum(share, 1))
 
     def back_off(self, slope: jax.Array, change: jax.Array) -> "StepSize":
@@ -98,9 +114,9 @@ class StepSize(NamedTuple):
         fall short, as it does near a saddle, is no sign of instability.
         """
         trend = self.trend + (jnp.sign(slope) - self.trend) / _TREND_WINDOW
-        change = jnp.where(trend > _SHORT_TREND, jnp.minimum(change, 0) - _RECOVERY, change)
-        rise = jnp.clip(self.rise + change, 0, jnp.log(_LARGEST_RISE))
-        new = self._replace(trend=trend, rise=rise)
+        new = self._replace(trend=trend)
+        change = jnp.where(new.falls_short, jnp.minimum(change, 0) - _RECOVERY, change)
+        new = new._replace(rise=jnp.clip(self.rise + change, 0, jnp.log(_LARGEST_RISE)))
         begins = new.is_backed_off & ~self.is_backed_off
         return new._replace(num_backoffs=increment(self.num_backoffs, begins))
 

@@ -25,16 +25,18 @@ _SMALL_SCALE = 1 / 8
 # A unit grows while more than 65% of its leaf's slopes are positive.
 _GROWTH_RATE, _GROWTH_OFFSET = 0.1, 0.3
 # In multiples of the leaf's present RMS. With no bound, unit and leaf inflate each other.
-_LARGEST_UNIT = 2
+_LARGEST_UNIT = 4
+# Times 1/√(shorter side), which gives the first unit of a table whose rows have length 1.
+_LARGEST_KEPT = _ADAM_FACTOR
 
 
 class _Bounds(NamedTuple):
     """On the unit of each leaf as it is now."""
 
     first: jax.Array
-    least: jax.Array  # so that a table that has grown steps as if it had started larger
     most: jax.Array
     floor: np.ndarray  # of the first unit, except a scale's
+    most_kept: jax.Array
 
 
 def _bounds(params: Sequence[jax.Array], dtype: Any) -> _Bounds:
@@ -50,7 +52,9 @@ def _bounds(params: Sequence[jax.Array], dtype: Any) -> _Bounds:
     is_scale = mean > _SCALE_MEAN * deviation
     most = jnp.where(is_scale, _SCALE_SHARE * mean, _LARGEST_UNIT * safe_sqrt(mean_square))
     first = jnp.where(is_scale, jnp.minimum(first, most), first)
-    return _Bounds(first, jnp.where(keeps_adam, deviation, 0), most, floor)
+    usual = np.array([max(min(matrix_shape(x)), 1) ** -0.5 for x in params], dtype)
+    most_kept = jnp.where(keeps_adam & ~is_scale, _LARGEST_KEPT * usual, 0)
+    return _Bounds(first, most, floor, most_kept)
 
 
 class Units(NamedTuple):
@@ -58,14 +62,17 @@ class Units(NamedTuple):
 
     first: jax.Array  # 0 until the first step, since `init` may see shapes alone
     growth: jax.Array  # 1 or more, except for a small scale
+    # The largest unit so far, within a bound. A table that has grown from a small start
+    # then steps as if it had started at its usual size.
+    kept: jax.Array
 
     @classmethod
     def unknown(cls, count: int, dtype: Any) -> "Units":
-        return cls(jnp.zeros(count, dtype), jnp.ones(count, dtype))
+        return cls(jnp.zeros(count, dtype), jnp.ones(count, dtype), jnp.zeros(count, dtype))
 
     @property
     def current(self) -> jax.Array:
-        return self.first * self.growth
+        return jnp.maximum(self.first * self.growth, self.kept)
 
     def advance(
         self, params: Sequence[jax.Array], slopes: jax.Array, may_grow: jax.Array
@@ -74,7 +81,9 @@ class Units(NamedTuple):
         first = positive_or(self.first, bounds.first)
         change = jnp.exp(_GROWTH_RATE * (jnp.sign(slopes) - _GROWTH_OFFSET))
         growth = self.growth * jnp.where(may_grow, change, 1)
-        growth = jnp.clip(growth, bounds.least / first, bounds.most / first)
+        growth = jnp.minimum(growth, bounds.most / first)
         is_small = first < _SMALL_SCALE * bounds.floor
         lowest = jnp.where(is_small, jnp.clip(bounds.most / first, _SMALL_SCALE, 1), 1)
-        return Units(first, jnp.maximum(growth, lowest))
+        growth = jnp.maximum(growth, lowest)
+        kept = jnp.maximum(self.kept, jnp.minimum(first * growth, bounds.most_kept))
+        return Units(first, growth, kept)

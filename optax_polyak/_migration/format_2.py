@@ -64,7 +64,8 @@ def _step_size(count: int, gap: float, slope: float) -> StepSize:
     if count == 0:
         return first
     ratio, largest_prior = gap / slope / 5 if slope else 0, 2 / max(count, 400) ** 0.5
-    return first._replace(share=np.array(-max(ratio, largest_prior / 20**2)))
+    share = np.array(-max(ratio, largest_prior / 20**2))
+    return first._replace(share=share, is_pretrained=np.array(True))
 
 
 def _convert(like: Leaves, stored: Leaves, root: Path) -> Leaves:
@@ -93,7 +94,7 @@ def _convert(like: Leaves, stored: Leaves, root: Path) -> Leaves:
         "num_skipped": old("5", "num_skipped"),
         "learning_rate": old("5", "learning_rate"),
         "norms": GradientNorms._make([norm, norm, np.zeros(())]),
-        "units": Units._make([units, np.ones_like(units)]),
+        "units": Units._make([units, np.ones_like(units), np.zeros_like(units)]),
         "step_size": _step_size(
             int(count), float(old("5", "gap")), float(old("5", "slope", "size"))
         ),

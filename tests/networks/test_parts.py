@@ -13,6 +13,7 @@ from optax_polyak._auto_adamw.batching import entries, map_batches, reduce_leave
 from optax_polyak._auto_adamw.matrices import matrix_shape
 from optax_polyak._auto_adamw.norms import GradientNorms, global_norm
 from optax_polyak._auto_adamw.orthogonal import orthogonalize
+from optax_polyak._auto_adamw.pretraining import looks_pretrained
 from optax_polyak._auto_adamw.step_size import StepSize, prior
 from optax_polyak._auto_adamw.units import Units
 from tests.networks import transcription as ref
@@ -72,13 +73,13 @@ def test_the_averages_of_the_norm():
     assert found[:, 1].min() < 0.9
 
 
-@pytest.mark.parametrize("unit", [1, 1j])
-def test_adam(unit):
+@pytest.mark.parametrize(("unit", "momentum"), [(1, 0.9), (1j, 0.99)])
+def test_adam(unit, momentum):
     def step(state, t, grad):
-        direction, *new = moments.adam_step(grad, *state, 0.9, t, True)
+        direction, *new = moments.adam_step(grad, *state, momentum, t, True)
         return new, (moments.slope(grad, *state), direction)
 
-    grads, adam = normal(30, 5) + unit * normal(5, seed=1), ref.Adam(0.9)
+    grads, adam = normal(30, 5) + unit * normal(5, seed=1), ref.Adam(momentum)
     expected = zip(*[(adam.slope(g), adam.direction(g)) for g in grads], strict=True)
     found = outputs(step, [0 * grads[0], np.zeros(5)], grads)
     chex.assert_trees_all_close(found, tuple(map(np.array, expected)), atol=1e-10)
@@ -124,22 +125,37 @@ def test_units():
         np.testing.assert_allclose(found[:, k], expected, 1e-7)
 
 
-@pytest.mark.parametrize("total", [60, 400, 5000, np.inf])
-def test_the_step_size(total):
+def test_a_pretrained_model_is_told_from_the_usual_initializations():
+    matrix, uniform = normal(64, 64), np.random.default_rng(0).uniform(-1, 1, 64)
+    initial = [[matrix, x] for x in (np.zeros(64), np.full(64, 0.1), uniform, np.zeros(0))]
+    trained = [[matrix, x] for x in (normal(64) / 100, 1 + normal(64) / 100)]
+    with_new_head = [*trained[0], normal(64, 10), np.zeros(10)]
+    models = [*initial, [matrix], *trained, with_new_head]
+    found = jax.jit(lambda models: [looks_pretrained(x, float) for x in models])(models)
+    assert found == [False] * 5 + [True] * 3
+
+
+@pytest.mark.parametrize(
+    ("total", "momentum", "is_pretrained"),
+    [(60, 0.5, False), (400, 0.9, True), (5000, 0.99, False), (np.inf, 0.95, True)],
+)
+def test_the_step_size(total, momentum, is_pretrained):
     def step(found, t, slope, change):
         found = found.search(slope, t, total).back_off(slope, change)
-        return found, (found.factor, prior(t, total), found.num_backoffs)
+        return found, (found.factor, prior(t, total, momentum), found.num_backoffs)
 
     slopes, changes = normal(400) + np.cos(np.arange(400) / 15), normal(400, seed=1) / 8
-    factors, priors, counts = outputs(step, StepSize.first(float), slopes, changes)
-    reference = ref.StepSize(total)
+    first = StepSize.first(float)._replace(is_pretrained=is_pretrained)
+    factors, priors, counts = outputs(step, first, slopes, changes)
+    reference = ref.StepSize(total, is_pretrained)
     np.testing.assert_allclose(factors, [*map(reference.advance, slopes, changes)], 1e-10)
-    np.testing.assert_allclose(priors, [ref.prior(t + 1, total) for t in range(400)], 1e-10)
+    expected = [ref.prior(t + 1, total, momentum) for t in range(400)]
+    np.testing.assert_allclose(priors, expected, 1e-10)
     assert counts[-1] == reference.backoffs > 1
 
 
-@pytest.mark.parametrize(("total", "f_min"), [(100, None), (None, 0.85)])
-def test_the_whole_step(total, f_min):
+@pytest.mark.parametrize(("total", "f_min", "bias"), [(100, None, 0), (None, 0.85, 0.3)])
+def test_the_whole_step(total, f_min, bias):
     x, y = normal(60, 16, 5), normal(60, 16, 3, seed=1)
 
     @jax.jit
@@ -148,7 +164,8 @@ def test_the_whole_step(total, f_min):
         hidden = jnp.tanh(jnp.asarray(x)[t] @ params[0] + params[1])
         return jnp.mean((hidden @ params[2] - jnp.asarray(y)[t]) ** 2)
 
-    params = start = [normal(5, 7, seed=2), np.zeros(7), normal(7, 3, seed=3)]
+    params = start = [normal(5, 40, seed=2), bias * normal(40), normal(40, 3, seed=3) / 3]
+    assert ref.looks_pretrained(start) == bool(bias)
     scale = optax.linear_schedule(30.0, 2.0, 64)
     opt = polyak.auto_adamw(total, weight_decay=0.1, step_scale=scale, f_min=f_min)
     state = opt.init(params)

@@ -73,6 +73,36 @@ def test_parameters_travel_a_thousand_times_their_size():
     assert train(polyak.auto_adamw(STEPS), loss, start, np.zeros(STEPS))[1][-1] < 1e-4
 
 
+def test_small_factors_leave_their_saddle_although_the_search_sees_only_noise():
+    truth = [normal(2000, 4, seed=k) for k in (1, 2)]
+    pairs = np.random.default_rng(0).integers(2000, size=(STEPS, 2, 1024))
+
+    def loss(factors, batch):
+        def predict(factors):
+            left, right = (
+                jnp.asarray(x)[i] for x, i in zip(factors, batch[0], strict=True)
+            )
+            return (left * right).sum(1)
+
+        return jnp.mean((predict(factors) - predict(truth) - 0.3 * batch[1]) ** 2)
+
+    start = [normal(2000, 4, seed=k) / 100 for k in (3, 4)]
+    values = train(polyak.auto_adamw(STEPS), loss, start, (pairs, normal(STEPS, 1024)))[1]
+    assert values[-20:].mean() < 1.3 * 0.3**2
+
+
+def test_a_long_momentum_does_not_magnify_a_rare_gradient():
+    opt, grads = polyak.auto_adamw(momentum=0.999), np.zeros((STEPS, 2), np.float32)
+    grads[:, 0], grads[0, 1] = normal(STEPS), 1
+
+    def step(state, grad):
+        updates, state = opt.update(grad, state, jnp.zeros(2))
+        return state, updates[1] / state.learning_rate
+
+    directions = abs(jax.lax.scan(step, opt.init(grads[0]), grads)[1])
+    assert 0 < directions[-1] < 20 * directions[1]
+
+
 def test_a_small_temperature_keeps_its_sign():
     shared = normal(STEPS, 32, 8)
     views = [

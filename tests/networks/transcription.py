@@ -36,8 +36,9 @@ class Adam:
     def direction(self, grad):
         self.t += 1
         self.m = self.b1 * self.m + (1 - self.b1) * grad
-        self.v = 0.98 * self.v + 0.02 * np.abs(grad) ** 2
-        root = np.sqrt(self.v / (1 - 0.98**self.t)) + 1e-8
+        b2 = max(self.b1, 0.98)
+        self.v = b2 * self.v + (1 - b2) * np.abs(grad) ** 2
+        root = np.sqrt(self.v / (1 - b2**self.t)) + 1e-8
         self.last = self.m / root
         return (self.b1 * self.m + (1 - self.b1) * grad) / root
 
@@ -59,42 +60,60 @@ def orthogonalized(leaf):
 
 class Unit:
     def __init__(self):
-        self.first = self.unit = None
+        self.first = self.grown = None
+        self.unit = self.kept = 0.0
 
     def advance(self, leaf, slope, may_grow):
         mean, deviation = abs(leaf.mean()), leaf.std()
         is_scale = mean > 2 * deviation
-        most = mean / 2 if is_scale else 2 * rms(leaf)
+        most = mean / 2 if is_scale else 4 * rms(leaf)
         if self.first is None:
             first = max(deviation, max(leaf.shape, default=1) ** -0.5) * (
                 1 + keeps_adam(leaf)
             )
-            self.first = self.unit = min(first, most) if is_scale else first
+            self.first = self.grown = min(first, most) if is_scale else first
         if may_grow:
-            self.unit *= np.exp(0.1 * (np.sign(slope) - 0.3))
+            self.grown *= np.exp(0.1 * (np.sign(slope) - 0.3))
         is_small = self.first < max(leaf.shape, default=1) ** -0.5 / 8
         lowest = np.clip(most, self.first / 8, self.first) if is_small else self.first
-        self.unit = max(min(max(self.unit, deviation * keeps_adam(leaf)), most), lowest)
+        self.grown = max(min(self.grown, most), lowest)
+        if keeps_adam(leaf) and not is_scale:
+            width = min(leaf.shape) if leaf.ndim == 2 else 1
+            self.kept = max(self.kept, min(self.grown, 2 / width**0.5))
+        self.unit = max(self.grown, self.kept)
         return self.unit
 
 
-def prior(t, total):
+def prior(t, total, momentum):
     t = min(t, total)
-    level = max(min(2 / total**0.5, 0.1), min(0.5 / t**0.5, 0.05))
+    level = min(max(2 / total**0.5, 0.5 / t**0.5), 0.1)
+    if momentum > 0.95:
+        level *= (20 * (1 - momentum)) ** 0.5
     return level if t <= total / 2 else level * min(2 * (total + 1 - t) / total, 1)
 
 
+def looks_pretrained(params):
+    votes = [
+        x.size * (1 if np.ptp(x) > 3.8 * x.std() else -1) for x in params if x.ndim == 1
+    ]
+    return sum(votes) > 0
+
+
 class StepSize:
-    def __init__(self, total):
-        self.window, self.t = np.clip(0.15 * total, 20, 60), 0
+    def __init__(self, total, is_pretrained):
+        self.window, self.t = np.clip(0.15 * total, 10, 60), 0
+        self.gain, self.lengthening = (4, 1) if is_pretrained else (8, 4)
         self.share, self.trend, self.rise, self.backoffs = 0.01, 0.0, 0.0, 0
 
     def advance(self, slope, change):
         self.t += 1
         if self.t <= self.window:
-            self.share *= np.exp(0.9 * (np.sign(slope) + 0.25) / self.window**0.5)
-        elif self.t <= 2 * self.window and np.exp(self.rise) <= 1.4:
-            self.share *= min(self.window**2 / 400, 4) ** (1 / self.window)
+            self.share *= np.exp(self.gain * (np.sign(slope) + 0.25) / self.window)
+        elif np.exp(self.rise) <= 1.4:
+            if self.t <= 2 * self.window:
+                self.share *= self.lengthening ** (1 / self.window)
+            if self.trend > 0.3:
+                self.share *= np.exp(0.05)
         self.share = min(self.share, 1)
         self.trend = 0.95 * self.trend + 0.05 * np.sign(slope)
         was_stable = np.exp(self.rise) <= 1.4
@@ -108,16 +127,16 @@ class StepSize:
 
 def auto_adamw(value_and_grad, params, steps, total, weight_decay, step_scale, f_min):
     """`params` is a list of leaves."""
-    adams = [Adam(min(1 - 2 / total**0.5, 0.95)) for _ in params]
-    units, norms, step_size = [Unit() for _ in params], Norms(), StepSize(total)
+    momentum = min(1 - 2 / total**0.5, 0.95)
+    adams, units = [Adam(momentum) for _ in params], [Unit() for _ in params]
+    norms, step_size = Norms(), StepSize(total, looks_pretrained(params))
     for t in range(steps):
         value, grads = value_and_grad(params, t)
         divisor, damping, change = norms.add(np.sqrt(sum(np.sum(g**2) for g in grads)))
         slopes = [adam.slope(g) for adam, g in zip(adams, grads, strict=True)]
-        slope = sum((u.unit or 0) * s for u, s in zip(units, slopes, strict=True))
-        rate = (
-            step_scale(t) * step_size.advance(slope, change) * damping * prior(t + 1, total)
-        )
+        slope = sum(u.unit * s for u, s in zip(units, slopes, strict=True))
+        rate = step_scale(t) * step_size.advance(slope, change) * damping
+        rate *= prior(t + 1, total, momentum)
         may_grow = step_size.share == 1 or t + 1 > step_size.window
         directions = [
             unit.advance(x, s, may_grow)
