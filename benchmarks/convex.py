@@ -31,7 +31,7 @@ def digits(results: Results, title: str, method: str) -> np.ndarray:
 def measure(
     results: Results, title: str, problem: Problem, curvature: float, batch_size: int
 ) -> str:
-    """Runs every method, each seed with the same batches and coins; names SVRG's best."""
+    """Runs every method on the same batches and refreshes, and names SVRG's best."""
     results.problem(title).update(f_star=problem.f_star, rows=problem.num_rows)
     prob = batch_size / problem.num_rows
     run = functools.partial(run_curve, problem, batch_size=batch_size, epochs=EPOCHS)

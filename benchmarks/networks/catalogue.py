@@ -87,6 +87,8 @@ HELD_OUT: Tasks = {
     "Few wines": scarce.few_wines,
     "Long run, houses": tables.houses,
 }
+# Its failure led to a rule of the optimizer, so the README does not count it as held out.
+ONCE_CONSULTED = "GAN, digits"
 # With 1,024 rows or tokens a step, for wall times.
 LARGE_BATCH: Tasks = {
     f"{name}, 1,024 rows": partial(_with_large_batches, SUPERVISED[name])
@@ -120,6 +122,8 @@ ABLATED = [
     *("MLP, letters", "Gaussian likelihood", "Policy, cart-pole", "Hierarchical model"),
     *("Word factors", "Deep narrow MLP", "SIREN", *HAZARDS),
 ]
+# Slower tasks, each with the ablation that concerns it most.
+ONE_ABLATION = {"GPT": "No lengthening", "All layers, questions": "No test for pretraining"}
 WITH_KRON = [
     *("Deep narrow MLP", "SIREN", "Wrong labels"),
     *("Equilibrium model", "Neural ODE", "Few wines"),

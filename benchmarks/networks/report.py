@@ -1,4 +1,4 @@
-"""The tables of docs/auto_adamw.md. Each function makes the runs that it lacks."""
+"""The tables of docs/network_benchmark.md. Each function makes the runs that it lacks."""
 
 import collections
 import functools
@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.networks import catalogue, figure, ours, peers
-from benchmarks.networks.catalogue import ABLATED, EXPENSIVE, QUICK, WITH_KRON
+from benchmarks.networks.catalogue import ABLATED, EXPENSIVE, ONE_ABLATION, QUICK, WITH_KRON
 from benchmarks.networks.scores import Score, Scores
 from benchmarks.networks.training import Setting, iterates
 from benchmarks.timing import race
@@ -86,9 +86,11 @@ def against_peers(data: Path, out: Path) -> str:
         "Other kinds": _rows(catalogue.TUNING, _beside_tuned_decay, data, out),
         "Held out": _rows(catalogue.HELD_OUT, _beside_tuned_decay, data, out),
     }
-    figure.draw(
-        {k: tally(rows.values()) for k, rows in groups.items()}, out / "networks.png"
-    )
+    tallies = {
+        title: tally(row for name, row in rows.items() if name != catalogue.ONCE_CONSULTED)
+        for title, rows in groups.items()
+    }
+    figure.draw(tallies, out / "networks.png")
     return "\n".join(comparison(title, rows) for title, rows in groups.items())
 
 
@@ -96,14 +98,13 @@ def ablation(data: Path, out: Path) -> str:
     def row(scores: Scores) -> Row:
         found = {OURS: ours.score(scores)}
         for k, name in enumerate(ours.ABLATIONS, 1):
-            # Only a pretrained model is affected by that test, and its runs are expensive.
-            if ("pretraining" in name) == (scores.name in EXPENSIVE):
+            if ONE_ABLATION.get(scores.name) == name or (
+                scores.name in ABLATED and "pretraining" not in name
+            ):
                 found[name] = ours.score(scores, ours.ablated, other_rate=k)
         return found
 
-    return comparison(
-        "Ablation", _rows([*ABLATED, "All layers, questions"], row, data, out)
-    )
+    return comparison("Ablation", _rows([*ABLATED, *ONE_ABLATION], row, data, out))
 
 
 def settings(data: Path, out: Path) -> str:
@@ -116,7 +117,16 @@ def settings(data: Path, out: Path) -> str:
             "weight_decay 5/√T": score(decay=5 / steps**0.5),
         }
 
-    return comparison("Settings", _rows(QUICK, row, data, out))
+    def gains(row: Row, name: str) -> bool:
+        return row[OURS].loss - row[name].loss > 0.05 * abs(row[OURS].loss)
+
+    rows = _rows(QUICK, row, data, out)
+    better = {
+        name: [task for task, row in rows.items() if gains(row, name)]
+        for name in rows[QUICK[0]]
+    }
+    lines = (f"{k} gains over 5% on: {'; '.join(v)}." for k, v in better.items() if v)
+    return "\n".join([comparison("Settings", rows), *lines])
 
 
 def open_ended(data: Path, out: Path) -> str:

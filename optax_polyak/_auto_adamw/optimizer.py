@@ -25,36 +25,46 @@ def auto_adamw(
     step_scale: optax.ScalarOrSchedule = 1.0,
     momentum: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """An optimizer for networks with no learning rate. It is our heuristic, with no proof.
+    r"""An optimizer for networks with no learning rate. It is our heuristic, with no proof.
 
-    It stands in for clipping, `optax.adamw` and a schedule. The direction d is that of Adam
-    with Nesterov momentum, orthogonalized for matrices as in Muon. With u a unit for each
-    leaf, which follows from the leaf's size,
+    It replaces gradient clipping, `optax.adamw` and a schedule. The direction :math:`d` is
+    that of Adam with Nesterov momentum, orthogonalized for matrices as in Muon. Each leaf
+    has a unit :math:`u`, which follows from the size of its entries. With :math:`\lambda`
+    the weight decay, the step is
 
-        x ← x − η·u·(d + weight_decay·x),   η = step_scale·share·prior(t).
+    .. math::
 
-    The prior is at most min(2/√T, 0.1), and falls to 0 over the second half of the run.
-    The first steps search for its share, by whether each new gradient still points along
-    the last direction. The share backs off when training turns unstable.
+        x \leftarrow x - \eta_t \, u \, (d + \lambda x), \qquad \eta_t = \text{step\_scale}
+        \cdot s_t \, p_t.
 
-    `update` needs `params`, and reads `value=` only if there is an `f_min`.
+    The schedule :math:`p_t` holds at about :math:`\min(2/\sqrt{T}, 0.1)`, and falls to 0
+    over the second half of the run. The factor :math:`s_t \le 1` starts at 0.01. In the
+    first steps it rises if the new gradient still points along the last direction, and
+    falls otherwise. It also falls when training turns unstable.
+
+    `update` needs `params`. It reads ``value=`` only if there is an `f_min`.
 
     Args:
-        total_steps: T, the number of updates in the run; with `optax.MultiSteps`, of
-            those that move the parameters. Past T the step size stays near 0. With None
-            it falls as 1/√t, and the run may stop anywhere.
-        weight_decay: Decoupled, and on the scale of `optax.adamw`'s.
+        total_steps: T, the number of updates in the run. With `optax.MultiSteps`, count
+            those that move the parameters. Past T the step size stays near 0. With None it
+            falls as 1/√t, and the run may stop anywhere.
+        weight_decay: λ, decoupled and on the scale of `optax.adamw`'s. If the model
+            overfits or is unstable, try 5/√T on its matrices.
         mask: The leaves to decay, as in `optax.adamw`.
-        f_min: A lower bound of the loss. A third of Polyak's step size,
-            (value − f_min)/|⟨g, u·d⟩|, then caps η, except at a loss below the bound.
+        f_min: A lower bound of the loss. The step size is then at most a third of Polyak's,
+            except while the loss is below the bound.
         step_scale: A factor of the step size, or a schedule of one, such as a cooldown.
         momentum: Adam's β₁. None is 1 − 2/√T, at most 0.95. Games such as GANs need 0.5.
 
     Returns:
-        An `optax.GradientTransformationExtraArgs`. Its state shows η as `learning_rate`,
-        and counts `num_backoffs` and `num_skipped`: read them with `optax.tree.get`.
+        An `optax.GradientTransformationExtraArgs`. `optax.tree.get` reads `learning_rate`,
+        which is η, `num_backoffs` and `num_skipped` from its state.
 
-    Example:
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> opt, x = polyak.auto_adamw(total_steps=200), jnp.zeros(2)
         >>> loss = lambda x: jnp.sum((x - jnp.array([1.0, -2.0])) ** 2)
         >>> state, update = opt.init(x), jax.jit(opt.update)
@@ -69,8 +79,11 @@ def auto_adamw(
 
         Jordan et al., Muon: An optimizer for hidden layers in neural networks, 2024.
 
-        Wu et al., Understanding Short-Horizon Bias in Stochastic Meta-Optimization,
-        ICLR, 2018.
+        Baydin et al., Online Learning Rate Adaptation with Hypergradient Descent, ICLR,
+        2018.
+
+        Wu et al., Understanding Short-Horizon Bias in Stochastic Meta-Optimization, ICLR,
+        2018.
     """
     if callable(total_steps):
         raise TypeError(

@@ -1,4 +1,9 @@
-"""The step size of `auto_adamw`: a prior, and the share of it that the model tolerates."""
+"""The step size of `auto_adamw`: a fixed schedule, and the share of it that is used.
+
+The schedule is called the prior. The slope is the new gradient's inner product with the
+last direction. It is positive if that step fell short of the minimum along its direction,
+and negative if it overshot.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,8 +24,8 @@ _SEARCH, _SEARCH_STEPS = 0.15, (10, 60)  # its share of the run, and its least a
 # lets the share rise on noise alone.
 _GAIN, _OFFSET = 8, 0.25
 # Steps that are too long destroy what a pretrained model has learnt before the slope shows
-# it, so that model's search is slower.
-_PRETRAINED_GAIN = 4
+# it. So that model's search has a lower gain, and is no faster than one of 20 steps.
+_PRETRAINED_GAIN, _PRETRAINED_STEPS = 4, 20
 # The slope's sign finds the step that is best for now, and in training from scratch a
 # longer one ends lower (Wu et al., 2018).
 _LENGTHENING = 4
@@ -45,16 +50,26 @@ def _peak(total: jax.Array) -> jax.Array:
     return jnp.minimum(_PRIOR / jnp.sqrt(total), _LARGEST_PRIOR)
 
 
+def _momentum_factor(momentum: jax.Array, total: jax.Array) -> jax.Array:
+    """The prior suits the default momentum, and another one needs shorter steps.
+
+    A higher momentum repeats a gradient's noise for longer, which lengthens the random
+    walk. A lower one averages less, so the steps turn unstable sooner.
+    """
+    default = default_momentum(total)
+    lower = (1 - default) / (1 - momentum)
+    higher = jnp.minimum((1 - momentum) / (1 - _MAX_MOMENTUM), 1)
+    return jnp.sqrt(jnp.where(momentum < default, lower, higher))
+
+
 def prior(t: jax.Array, total: jax.Array, momentum: jax.Array) -> jax.Array:
     """The longest step size for step t of `total`, which may be infinite.
 
-    A long run starts as one with no end does. Past its end it keeps its last value. A
-    momentum above the default's largest repeats the noise of a gradient for longer, so
-    the step shrinks to keep the random walk as long as before.
+    A long run starts as one with no end does. Past its end it keeps its last value.
     """
     t = jnp.minimum(t, total)
     level = jnp.clip(_OPEN_PRIOR / jnp.sqrt(t), _peak(total), _LARGEST_PRIOR)
-    level *= jnp.sqrt(jnp.minimum((1 - momentum) / (1 - _MAX_MOMENTUM), 1))
+    level *= _momentum_factor(momentum, total)
     return level * jnp.minimum((1 - (t - 1) / total) / _DECAY, 1)
 
 
@@ -100,7 +115,8 @@ class StepSize(NamedTuple):
         )
         steps = search_steps(total)
         gain = jnp.where(self.is_pretrained, _PRETRAINED_GAIN, _GAIN)
-        searching = gain * (jnp.sign(slope) + _OFFSET) / steps
+        divisor = jnp.maximum(steps, jnp.where(self.is_pretrained, _PRETRAINED_STEPS, 0))
+        searching = gain * (jnp.sign(slope) + _OFFSET) / divisor
         lengthens = (t <= 2 * steps) & ~self.is_pretrained
         later = jnp.where(lengthens, jnp.log(_LENGTHENING) / steps, 0)
         later += jnp.where(self.falls_short, _CATCH_UP, 0)

@@ -16,15 +16,16 @@ from optax_polyak._base.trees import squared
 # For leaves that keep Adam's direction, which shrinks by itself as they near their optimum.
 _ADAM_FACTOR = 2
 # A leaf whose mean is this many standard deviations from 0 is a scale, such as a
-# temperature or a gain. Its unit is at most this share of the mean, so that a step does
-# not throw it through 0.
+# temperature or a gain. Its unit is at most this share of the mean, so that a step does not
+# change its sign.
 _SCALE_MEAN, _SCALE_SHARE = 2, 0.5
 # A scale whose first unit is below this share of the usual one is small on purpose. Its
 # unit shrinks with it, by at most the same factor, so that it can still change its sign.
 _SMALL_SCALE = 1 / 8
 # A unit grows while more than 65% of its leaf's slopes are positive.
 _GROWTH_RATE, _GROWTH_OFFSET = 0.1, 0.3
-# In multiples of the leaf's present RMS. With no bound, unit and leaf inflate each other.
+# In multiples of the leaf's present RMS. With no bound, the unit and the leaf can grow
+# without end.
 _LARGEST_UNIT = 4
 # Times 1/√(shorter side), which gives the first unit of a table whose rows have length 1.
 _LARGEST_KEPT = _ADAM_FACTOR

@@ -65,6 +65,7 @@ def _step_size(count: int, gap: float, slope: float) -> StepSize:
         return first
     ratio, largest_prior = gap / slope / 5 if slope else 0, 2 / max(count, 400) ** 0.5
     share = np.array(-max(ratio, largest_prior / 20**2))
+    # As for a pretrained model, the step size is not to be lengthened.
     return first._replace(share=share, is_pretrained=np.array(True))
 
 

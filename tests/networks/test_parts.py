@@ -137,7 +137,7 @@ def test_a_pretrained_model_is_told_from_the_usual_initializations():
 
 @pytest.mark.parametrize(
     ("total", "momentum", "is_pretrained"),
-    [(60, 0.5, False), (400, 0.9, True), (5000, 0.99, False), (np.inf, 0.95, True)],
+    [(60, 0.5, False), (100, 0.9, True), (5000, 0.99, False), (np.inf, 0.95, True)],
 )
 def test_the_step_size(total, momentum, is_pretrained):
     def step(found, t, slope, change):

@@ -89,6 +89,8 @@ def prior(t, total, momentum):
     level = min(max(2 / total**0.5, 0.5 / t**0.5), 0.1)
     if momentum > 0.95:
         level *= (20 * (1 - momentum)) ** 0.5
+    elif momentum < (default := min(1 - 2 / total**0.5, 0.95)):
+        level *= ((1 - default) / (1 - momentum)) ** 0.5
     return level if t <= total / 2 else level * min(2 * (total + 1 - t) / total, 1)
 
 
@@ -102,13 +104,14 @@ def looks_pretrained(params):
 class StepSize:
     def __init__(self, total, is_pretrained):
         self.window, self.t = np.clip(0.15 * total, 10, 60), 0
-        self.gain, self.lengthening = (4, 1) if is_pretrained else (8, 4)
+        self.speed = min(4 / self.window, 0.2) if is_pretrained else 8 / self.window
+        self.lengthening = 1 if is_pretrained else 4
         self.share, self.trend, self.rise, self.backoffs = 0.01, 0.0, 0.0, 0
 
     def advance(self, slope, change):
         self.t += 1
         if self.t <= self.window:
-            self.share *= np.exp(self.gain * (np.sign(slope) + 0.25) / self.window)
+            self.share *= np.exp(self.speed * (np.sign(slope) + 0.25))
         elif np.exp(self.rise) <= 1.4:
             if self.t <= 2 * self.window:
                 self.share *= self.lengthening ** (1 / self.window)
