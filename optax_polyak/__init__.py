@@ -22,13 +22,13 @@ from optax_polyak._transforms.chunked_gradients import chunked_value_and_grad
 from optax_polyak._transforms.projection import project
 from optax_polyak._variance_reduction.adaptive import adasvrls, adasvrps
 from optax_polyak._variance_reduction.adasvrg import adasvrg
-from optax_polyak._variance_reduction.coin import decaying_refresh, periodic_refresh
 from optax_polyak._variance_reduction.loopless import loopless_svrg, svrg
+from optax_polyak._variance_reduction.refresh import decaying_refresh, periodic_refresh
 from optax_polyak._variance_reduction.wrapper import refresh_due
 
 _stored.register()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MinimizeResult",

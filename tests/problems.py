@@ -77,7 +77,7 @@ def update(opt, loss, params, state, batch, data):
 
 class Trace(NamedTuple):
     iterates: jax.Array  # after each step
-    coins: jax.Array
+    refreshes: jax.Array
     states: optax.OptState  # after each step
 
 
@@ -87,11 +87,11 @@ def run(opt, problem, batches, start=None, loss=None):
 
     def step(carry, rows):
         params, state = carry
-        coin = polyak.refresh_due(state)
+        refresh = polyak.refresh_due(state)
         batch = jax.tree.map(lambda x: x[rows], data)
         updates, state = update(opt, loss, params, state, batch, data)
         params = optax.apply_updates(params, updates)
-        return (params, state), Trace(params, coin, state)
+        return (params, state), Trace(params, refresh, state)
 
     start = jnp.asarray(problem.start) if start is None else start
     return jax.jit(lambda x: jax.lax.scan(step, (x, opt.init(x)), batches)[1])(start)

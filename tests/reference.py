@@ -82,11 +82,11 @@ def sgd(problem, batches, rule, momentum=0.0, project=lambda x: x):
     return np.array(iterates)
 
 
-def algorithm_1(problem, batches, rule, coins, mu):
+def algorithm_1(problem, batches, rule, refreshes, mu):
     x = w = problem.start
     iterates = []
     next(rule)
-    for rows, coin in zip(batches, coins, strict=True):
+    for rows, refresh in zip(batches, refreshes, strict=True):
         c = problem.grad(w, slice(None)) - problem.grad(w, rows)
 
         def proxy(y, x=x, c=c, rows=rows):
@@ -95,12 +95,12 @@ def algorithm_1(problem, batches, rule, coins, mu):
         bound = x @ c - (c @ c) / (2 * mu) if mu else None
         g = problem.grad(x, rows) + c
         eta = rule.send((x, proxy, proxy(x), g, bound))
-        x, w = x - eta * g, x if coin else w
+        x, w = x - eta * g, x if refresh else w
         iterates.append(x)
     return np.array(iterates)
 
 
-def adasvrg(problem, batches, coins, probe, rate=None):
+def adasvrg(problem, batches, refreshes, probe, rate=None):
     def full(y):
         return problem.grad(y, slice(None))
 
@@ -109,12 +109,12 @@ def adasvrg(problem, batches, coins, probe, rate=None):
 
     x = w = problem.start
     total, largest, iterates = 0.0, rate or secant(w, probe), []
-    for t, (rows, coin) in enumerate(zip(batches, coins, strict=True)):
+    for t, (rows, refresh) in enumerate(zip(batches, refreshes, strict=True)):
         v = problem.grad(x, rows) - problem.grad(w, rows) + full(w)
         total += v @ v
         eta = rate or np.linalg.norm(full(w)) / (np.sqrt(2) * largest)
         iterates.append(x - eta * v / np.sqrt(total))
-        if coin and t:
+        if refresh and t:
             total, largest, w = 0.0, max(largest, secant(x, w)), x
         x = iterates[-1]
     return np.array(iterates)

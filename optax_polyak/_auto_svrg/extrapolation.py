@@ -1,4 +1,4 @@
-"""The jump of `auto_svrg`: minimizing a quadratic over the last few snapshot moves."""
+"""The extrapolation step of `auto_svrg`, or jump, to the minimum of a quadratic model."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ _MIN_NOVELTY = 1e-2
 
 
 class Secants(NamedTuple):
-    """Moves between snapshots and the full gradient's changes, stacked as a ring."""
+    """Moves between snapshots and the full gradient's changes, in a ring buffer."""
 
     moves: Tree
     changes: Tree
@@ -51,7 +51,7 @@ def _minimize_quadratic(
 ) -> jax.Array:
     """Line minimizations along the moves, made conjugate in the given order.
 
-    A move with no positive curvature of its own is passed over.
+    A move with no positive curvature of its own is skipped.
     """
 
     def descend(carry: Any, index: jax.Array) -> Any:

@@ -21,8 +21,8 @@ from optax_polyak._base.trees import (
     subtract,
     zero_unless,
 )
-from optax_polyak._variance_reduction.coin import RefreshProb
 from optax_polyak._variance_reduction.method import Method, Outcome, Refresh, Sample
+from optax_polyak._variance_reduction.refresh import RefreshProb
 from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 # Divides the step where the loss is concave, since steps there grow by themselves. At
@@ -31,7 +31,7 @@ _CONCAVE_BRAKE = 2
 
 
 def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.Array]:
-    """Prepares a jump: ahead if the loss fell since the last snapshot, else back."""
+    """Prepares an extrapolation if the loss fell since the last snapshot, else a return."""
     dtype, full_grad = state.learning_rate.dtype, event.new.full_grad
     move, change = zero_unless(~event.is_first, subtract(event.new, event.old))
 
@@ -42,7 +42,7 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
     if scales is not None:
         scales = scales.at_snapshot(full_grad, grad_norm)
     variation = state.variation * (state.unit / positive_or(grad_norm, 1))
-    ahead = recovery.forgive(state)._replace(
+    ahead = recovery.accept_snapshot(state)._replace(
         variation=positive_or(variation, 0),
         full_grad_norm=grad_norm,
         scales=scales,
@@ -52,7 +52,7 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
     first = step_size.first_step_size(ahead, event.new, event.value)
     ahead = ahead._replace(learning_rate=positive_or(state.learning_rate, first))
 
-    rose, back = recovery.veto(state, move, event.old, event.new)
+    rose, back = recovery.reject_if_worse(state, move, event.old, event.new)
     state = optax.tree.where(rose, back, ahead)
     return state._replace(jump_pending=jnp.array(True)), ~rose
 
@@ -98,29 +98,54 @@ def auto_svrg(
     precondition: bool = True,
     accelerate: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    """SVRG with no step size, μ or lower bound to set. Our heuristic, with no proof.
+    r"""SVRG that estimates its own step size. It is our heuristic, with no proof.
 
-    SVRG already computes Δg = ∇f_i(x) − ∇f_i(w). With Δx = x − w,
+    Use it for a loss that is a mean over a fixed data set. It needs no lower bound. With
+    :math:`w` the snapshot, SVRG already computes
+    :math:`\Delta g = \nabla f_t(x) - \nabla f_t(w)`. With :math:`\Delta x = x - w` and
+    running averages over about an epoch, the step size is
 
-        η = 0.4 · avg⟨Δx, Δg⟩ / avg‖Δg‖²
+    .. math::
 
-    estimates the step that the batch noise allows, at no extra evaluation. A snapshot at
-    which the loss rose is refused, and the iterate goes back. `update` is called as for
-    `loopless_svrg`; `value=` is optional and informs the first step.
+        \eta = 0.4 \, \frac{\text{avg}\, \langle \Delta x, \Delta g \rangle}{\text{avg}\,
+        \|\Delta g\|^2}.
+
+    That takes no further evaluation. If the loss has risen since the last snapshot, the new
+    snapshot is rejected and the parameters move back towards the old one.
+
+    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data. It uses
+    ``value=``, if given, to choose the first step size.
 
     Args:
-        refresh_prob: As in `loopless_svrg`, and so is `key`.
-        precondition: Rescale coordinates whose gradients are far from the typical size.
-        accelerate: Use momentum, and at each snapshot jump to the minimum of a quadratic
-            fitted to the last snapshots. With a projection, turn both options off: they
-            would settle on a wrong point.
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        precondition: Whether to rescale coordinates whose gradients are far from the
+            typical size.
+        accelerate: Whether to use momentum, and to extrapolate at each snapshot to the
+            minimum of a quadratic fitted to the last snapshots. With a projection, turn
+            both options off, or the run converges to a wrong point.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2) - 100.0
         >>> opt = polyak.auto_svrg(refresh_prob=1 / 20)
         >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
         >>> round(float(result.params), 2)
         9.5
+
+    References:
+        Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive
+        Variance Reduction, NeurIPS, 2013.
+
+        Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
+        are Better Without the Outer Loop, ALT, 2020.
     """
     init = functools.partial(
         AutoSVRGState.empty, precondition=precondition, accelerate=accelerate

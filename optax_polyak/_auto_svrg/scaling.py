@@ -12,8 +12,8 @@ from optax_polyak._base.trees import Tree, dot, scale, squared, widen
 # Peaks this close to the typical one are left alone: they differ through sampling, not
 # units, and scaling by them does harm.
 _BAND = (0.1, 10.0)
-# A gradient counts for at most this many times the norm of the peaks, so that one wild
-# batch cannot hold a coordinate still for many epochs.
+# A gradient counts for at most this many times the norm of the peaks, so that one outlier
+# cannot stop a coordinate for many epochs.
 _OUTLIER = 10.0
 _MAX_ENTRY = 1e12  # keeps the squares, and their sum, within float32's range
 _FADING = 0.7  # of the peaks at each snapshot, so that they follow shrinking gradients
@@ -31,7 +31,7 @@ class Scales(NamedTuple):
     """The recent peak of (∇f_i(w)/unit)², for each coordinate.
 
     A mean would take a rare feature for a small one. And gradients at x would not do: a
-    coordinate that blows up would shrink its own step, and so hide that η is too large.
+    coordinate that diverges would shrink its own step, and so hide that η is too large.
     """
 
     peaks: Tree
@@ -69,8 +69,8 @@ class Scales(NamedTuple):
         """Divides by the peak over the typical one, as far as that leaves the band.
 
         Curvature grows with the square of a feature's units, so the root, which Adam
-        uses, would undo only half of a mismatch. A floor that fades with the snapshots
-        covers the features that the batches have not shown yet.
+        uses, would undo only half of a mismatch. A lower bound, which falls at each
+        snapshot, covers features that no batch has had yet.
         """
         typical = self.typical_share * positive_or(self.total, 1)
 

@@ -15,12 +15,12 @@ from optax_polyak._base.trees import Tree, scalar_dtype, widen
 class AutoSVRGState(NamedTuple):
     learning_rate: jax.Array
     num_skipped: jax.Array
-    num_strikes: jax.Array
-    num_vetoes: jax.Array
+    num_strikes: jax.Array  # non-finite steps in a row
+    num_vetoes: jax.Array  # snapshots rejected in a row
     curvature: jax.Array  # avg |⟨Δx, Δg⟩|
     variation: jax.Array  # avg ‖Δg‖²/unit
     full_grad_norm: jax.Array
-    trust: jax.Array  # a factor of the step size; halved by a retreat, at most 1
+    trust: jax.Array  # a factor of the step size; halved by a back-off, at most 1
     scales: Scales | None
     secants: Secants | None
     velocity: Tree  # the momentum, or the jump if `jump_pending`

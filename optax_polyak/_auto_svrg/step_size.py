@@ -15,9 +15,9 @@ _SAFETY = 0.4
 # At most, in one step. The averages describe the last steps, not much longer ones.
 _GROWTH = 1.5
 # Of the step size, after one that was too long. It outweighs three steps of growth.
-RETREAT = 0.25
+BACK_OFF = 0.25
 # A batch that would divide the step size by this much is an outlier, not a trend.
-_WILD = 20
+_OUTLIER = 20
 # The averages remember an epoch, within these steps: fewer are noisy, more are stale.
 _WINDOW = (10, 100)
 # Of a plausible first step. Growth makes up for a short one within six steps.
@@ -35,7 +35,7 @@ class Findings(NamedTuple):
 def observe(
     state: AutoSVRGState, sample: Sample, snapshot: Snapshot
 ) -> tuple[Findings, jax.Array]:
-    """What one batch shows, and whether that is finite."""
+    """One batch's terms for the averages, and whether they are finite."""
     dtype, unit = state.learning_rate.dtype, state.unit
     change = subtract(sample.grad, sample.snapshot_grad)
     square = dot(sample.snapshot_grad, sample.snapshot_grad, dtype, unit)
@@ -70,15 +70,16 @@ def measure(
     curvature = state.curvature + weight * (abs(findings.curvature) - state.curvature)
     variation = state.variation + weight * (latest - state.variation)
     allowed = quotient(_SAFETY * state.trust * (curvature / unit), variation)
-    # At an exact minimum nothing moves, so nothing would ever check the growth.
+    # At an exact minimum nothing moves, so no measurement would ever limit the growth.
     grown = jnp.where(state.full_grad_norm > 0, _GROWTH, 1) * state.learning_rate
     rate = positive_or(
         jnp.minimum(positive_or(allowed, jnp.inf), grown), state.learning_rate
     )
-    # A wild batch gets its own short step. In the averages it would linger for epochs.
-    is_wild = rate < state.learning_rate / _WILD
+    # An outlier gets a short step, and stays out of the averages, which it would distort
+    # for epochs.
+    is_outlier = rate < state.learning_rate / _OUTLIER
     return state._replace(
-        learning_rate=jnp.where(is_wild, RETREAT * state.learning_rate, rate),
-        curvature=jnp.where(is_wild, state.curvature, curvature),
-        variation=jnp.where(is_wild, state.variation, variation),
+        learning_rate=jnp.where(is_outlier, BACK_OFF * state.learning_rate, rate),
+        curvature=jnp.where(is_outlier, state.curvature, curvature),
+        variation=jnp.where(is_outlier, state.variation, variation),
     ), rate

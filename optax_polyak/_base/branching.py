@@ -1,4 +1,4 @@
-"""A branch that stays one under `vmap`."""
+"""A conditional that `vmap` does not turn into evaluating both sides."""
 
 from collections.abc import Callable
 from typing import Any

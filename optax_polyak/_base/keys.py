@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-Stream = Literal["coin", "probe", "batches"]
-_STREAMS = {"coin": 0x9E3779B9, "probe": 0x3C6EF372, "batches": 0xDAA66D2B}
+Stream = Literal["refresh", "probe", "batches"]
+_STREAMS = {"refresh": 0x9E3779B9, "probe": 0x3C6EF372, "batches": 0xDAA66D2B}
 
 
 def key_data(key: chex.PRNGKey | None) -> jax.Array:

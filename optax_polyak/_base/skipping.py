@@ -1,4 +1,4 @@
-"""Skipping a step: a zero update, memory untouched, and `num_skipped` one higher."""
+"""Skipping a step: a zero update, an unchanged state, and `num_skipped` one higher."""
 
 from typing import Any, NamedTuple, TypeVar
 

@@ -65,7 +65,10 @@ def migrate(like: optax.OptState, stored: Any) -> optax.OptState:
     Raises:
         ValueError: If the two do not fit. The message names the first mismatch.
 
-    Example:
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> opt, params = polyak.auto_adamw(100), jnp.ones(3)
         >>> _, state = opt.update(params, opt.init(params), params)
         >>> stored = jax.device_get(state._asdict())

@@ -75,47 +75,60 @@ def minimize(
     progress: bool | None = None,
     state: Any = None,
 ) -> MinimizeResult:
-    """Minimizes a mean over data, in a compiled loop. Ctrl-C returns the work so far.
+    """Minimizes a mean over data in a compiled loop, and says whether it converged.
 
-    "converged" means that `params` is within a quarter of a standard error of a local
-    minimum or, where the fit is too exact to have one, right to the relative error `tol`.
+    By default each epoch takes a Newton step, and then one pass of SVRG preconditioned by
+    the same curvature. That method is our heuristic for smooth losses, with no proof.
+
+    The status "converged" means that `params` is within a quarter of a standard error of a
+    local minimum. If the fit is too exact to have a standard error, it means that the
+    relative error is at most `tol`.
 
     It works under `jax.jit` and `jax.vmap`. A second call compiles nothing if only the
-    values of `params`, `data`, `args` and the penalty differ.
+    values of `params`, `data`, `args` and the penalty differ. Ctrl-C returns the result of
+    the finished epochs.
 
     Args:
-        loss: loss(params, batch, *args), a mean over the batch's leading axis.
+        loss: ``loss(params, batch, *args)``, a mean over the batch's leading axis.
         params: The starting point: any pytree of floats, or an Equinox or NNX module.
         data: A pytree of arrays, sharded or not, pandas objects and SciPy sparse matrices.
-            In a batch a sparse matrix offers `X @ w`, `X.shape` and `X.toarray()`.
-        optimizer: Any Optax optimizer. None is SVRG with a preconditioner from the
-            Hessian; with `projection` or `average`, it is `auto_svrg`.
+            In a batch, a sparse matrix supports ``X @ w``, ``X.shape`` and ``X.toarray()``.
+        optimizer: Any Optax optimizer. None is the default method, or `auto_svrg` if there
+            is a `projection` or `average`.
         args: Further arguments of the loss. Numbers in them are traced, as by `jit`.
         has_aux: Whether the loss returns (loss, aux). The aux is dropped.
-        penalty: `l1(strength)`, which is added to the loss.
-        batch_size: Rows in a step; an epoch is ⌈n / batch_size⌉ steps. None chooses it
+        penalty: A penalty from `l1`, which is added to the loss.
+        batch_size: The rows in a step. An epoch is ⌈n / batch_size⌉ steps. None chooses it
             from the problem's size.
         max_epochs: The most epochs that this call runs.
-        tol: Stops when the full gradient is this fraction of a typical row's, with both
-            measured by the curvature. With 0, it runs every epoch that it can.
+        tol: The run stops when the full gradient is this fraction of a typical row's, both
+            in the norm of the inverse Hessian. With 0, it runs every epoch that it can.
         key: The PRNG key for the batches. None is key 0, or that of `state`.
-        projection: Applied to the start and after each step; see `project`.
-        average: Reports and returns the averaged iterate.
-        progress: Shows a bar on standard error. None shows it on long runs; False also
-            silences the message of a failed run.
-        state: The `state` of an earlier result, to resume from along with its `params`,
-            or a state of `optimizer`.
+        projection: Applied to the start and after each step, as by `project`.
+        average: Whether to report and return the averaged iterate.
+        progress: Whether to show a bar on standard error. None shows it on long runs. False
+            also silences the message of a failed run.
+        state: The `state` of an earlier result, to resume from along with its `params`, or
+            a state of `optimizer`.
 
     Returns:
         A `MinimizeResult`. Unless its `status` is "converged", its `message` says what
         happened and what to do.
 
-    Example:
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> X = jnp.stack([jnp.ones(100), jnp.arange(100.0)], axis=1)
         >>> loss = lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2)
         >>> result = polyak.minimize(loss, jnp.zeros(2), (X, X @ jnp.array([30.0, 2.0])))
         >>> result.status, result.params.round().tolist()
         ('converged', [30.0, 2.0])
+
+    References:
+        Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive
+        Variance Reduction, NeurIPS, 2013.
+
+        Nocedal and Wright, Numerical Optimization, second edition, Springer, 2006.
     """
     _check_call(loss, optimizer, projection, average, penalty)
     check_settings(max_epochs=max_epochs, tol=tol)

@@ -18,11 +18,11 @@ from optax_polyak._minimize.vectors import Layout, Point, Preconditioner, times
 
 @dataclasses.dataclass(frozen=True)
 class Face:
-    """The smooth problem around a point. As it stands, that of the whole space."""
+    """The smooth problem around a point. This base class is for the whole space."""
 
     residual: jax.Array  # the gradient less what the term balances: zero at a minimum
     is_free: jax.Array  # the parameters that may move
-    is_constrained: jax.Array  # whether a constraint holds the point back
+    is_constrained: jax.Array  # whether a constraint is active
 
     needs_diagonal_preconditioner: ClassVar[bool] = False
 
@@ -92,7 +92,7 @@ class Orthant(Face):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """As it stands, the term of a smooth problem, which is zero."""
+    """This base class is the term of a smooth problem, which is zero."""
 
     # If not, the loss alone may well fall beyond the objective's minimum.
     is_zero: ClassVar[bool] = True
@@ -130,7 +130,7 @@ class L1Term(Term):
         return (self._strength() * abs(x)).sum()
 
     def _orthant(self, point: Point) -> Orthant:
-        """A zero is set free if its gradient outweighs its penalty."""
+        """A parameter at zero may move if its gradient exceeds its penalty."""
         x, grad, strength = point.x, point.grad, self._strength()
         is_free = (x != 0) | (abs(grad) > strength) | (strength == 0)
         signs = jnp.where(

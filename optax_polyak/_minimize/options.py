@@ -19,7 +19,7 @@ from optax_polyak._minimize.methods.optax_method import OptaxMethod
 from optax_polyak._minimize.nonsmooth import Constraint, L1Term, Term
 from optax_polyak._minimize.problem import Problem, trace_problem
 from optax_polyak._minimize.vectors import Layout
-from optax_polyak._variance_reduction.coin import periodic_refresh
+from optax_polyak._variance_reduction.refresh import periodic_refresh
 
 Projection = Callable[[Tree], Tree]
 # Up to here, rows are too few for batches to save the default method anything.
@@ -84,7 +84,7 @@ class Options:
         _check_state(opt_state, optimizer.init, layout)
         if not is_free:
             _check_projected(optimizer, layout)
-        # Rows that fit in one chunk are tested all at once, so the loss need be no mean.
+        # Rows that fit in one chunk are tested all at once, so the loss need not be a mean.
         whole = dataclasses.replace(data, batch_size=data.num_rows)
         tested = whole if data.chunk_size == data.num_rows else data
         problem = trace_problem(loss, tested, term, layout, needs_model=self.is_tested)

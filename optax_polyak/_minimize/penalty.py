@@ -18,18 +18,31 @@ class L1:
 
 
 def l1(strength: Any) -> L1:
-    """The penalty Σ strength·|params|, for `minimize`, which makes exact zeros of it.
+    r"""The L1 penalty, for the `penalty` argument of `minimize`.
+
+    With :math:`\lambda` the strength, it adds :math:`\sum_j \lambda_j |x_j|` to the loss.
+    The parameters that it removes come back as exact zeros.
 
     Args:
         strength: A number, or a pytree like the parameters whose leaves broadcast to
-            theirs. 0 leaves one free, as suits an intercept. `jax.vmap` can sweep it.
+            theirs. 0 leaves a parameter unpenalized, as suits an intercept. `jax.vmap` can
+            sweep it.
 
-    Example:
+    Returns:
+        The penalty, which only `minimize` takes.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> loss = lambda w, rows: jnp.mean(jnp.sum((rows - w) ** 2, axis=1)) / 2
         >>> rows = jnp.array([[1.0, 0.2], [3.0, 0.4]])
         >>> fit = polyak.minimize(loss, jnp.zeros(2), rows, penalty=polyak.l1(0.5))
         >>> fit.params.round(4).tolist()
         [1.5, 0.0]
+
+    References:
+        Tibshirani, Regression Shrinkage and Selection via the Lasso, Journal of the Royal
+        Statistical Society B, 1996.
     """
     return L1(strength)
 

@@ -48,9 +48,24 @@ class History(NamedTuple):
 
 
 class MinimizeResult(NamedTuple):
-    """What `minimize` returns. Only the status "converged" means success.
+    """The result of `minimize`. Only the status "converged" means success.
 
-    From inside `jit` or `vmap`, `status` is an array of numbers and `message` is None.
+    Attributes:
+        params: The fitted parameters, in the structure of the starting point.
+        state: What a further call resumes from, as its `state`.
+        history: Arrays with an entry for the start and one for each epoch: `epoch`, `loss`,
+            `grad_norm`, `learning_rate`, `num_skipped` and `gradient_evaluations`.
+        status: Why the run stopped, as a string. Under `jit` or `vmap` it is an array of
+            numbers, which `status_name` turns into strings.
+        message: What happened and what to do about it. Under `jit` or `vmap` it is None.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
+        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0))
+        >>> result.converged, round(float(result.params), 2)
+        (True, 9.5)
     """
 
     params: Tree

@@ -85,7 +85,8 @@ def _run_on_host(
     )
     # One name holds the run so far, so that an interrupt cannot split it.
     so_far = carry, jax.tree.map(lambda x: np.zeros(0, x.dtype), like)
-    # Processes must make the same calls, so they cannot each go by their own clock.
+    # Processes must make the same calls, so the length of a call cannot depend on each
+    # one's clock.
     by_clock = jax.process_count() == 1
     wanted, is_final, interrupted = 2, False, False
     try:
@@ -122,7 +123,7 @@ def _run_on_host(
 def _describe(
     problem: Problem, method: Method, carry: loop.Carry, history: History
 ) -> tuple[Status, str, bool]:
-    """The status, its message, and whether the user must see that unasked."""
+    """The status, its message, and whether that is printed by default."""
     status, distance = Status(int(carry.progress.status)), float(carry.progress.distance)
     diagnosis = method.diagnose(carry.state, history, float(carry.first_grad_norm))
     dtype = problem.layout.coarsest_dtype

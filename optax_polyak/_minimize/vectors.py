@@ -13,7 +13,7 @@ from optax_polyak._base.trees import Tree, scalar_dtype
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf lies in the vector. A complex leaf takes two stretches."""
+    """Where each leaf lies in the vector. A complex leaf takes two slices."""
 
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
@@ -77,7 +77,7 @@ class Point(NamedTuple):
 
 
 def times(left: jax.Array, right: jax.Array) -> jax.Array:
-    """A product at the dtype's full precision, which accelerators do not give unasked."""
+    """A product at the dtype's full precision, which is not the default on accelerators."""
     return jnp.matmul(left, right, precision="highest")
 
 

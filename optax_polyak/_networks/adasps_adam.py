@@ -38,8 +38,8 @@ class AdaSPSAdamState(NamedTuple):
 def _relative_cap(params: Tree, count: jax.Array, epoch_left: jax.Array) -> jax.Array:
     """min(0.08, 1/√t) of a typical parameter, falling to 0 over each epoch.
 
-    Polyak's ratio overshoots when a network's loss stays far above `f_min`; the fall
-    stands in for the decay that AdaSPS would then give. The typical size is a geometric
+    Polyak's ratio overshoots when a network's loss stays far above `f_min`; the falling cap
+    replaces the decay that AdaSPS would then give. The typical size is a geometric
     mean over the leaves, so that one table of embeddings does not set it.
     """
     leaves = [x for x in jax.tree.leaves(params) if jnp.size(x)]
@@ -62,30 +62,47 @@ def adasps_adam(
     mask: Any = None,
     max_learning_rate: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSPS with restarts, momentum and Adam's preconditioner. Our heuristic.
+    r"""AdaSPS along Adam's direction. It is our heuristic for networks, with no proof.
 
-    With v Adam's running mean of g², and η the step of `scale_by_adasps` along d,
+    `auto_adamw` usually trains better. With :math:`v` Adam's running mean of :math:`g^2`,
+    :math:`\eta` the step size of `scale_by_adasps` along :math:`d`, and :math:`\lambda` the
+    weight decay,
 
-        d = g/√v,   m ← β·m + (1 − β)·η·d,   x ← x − m − η·weight_decay·x.
+    .. math::
 
-    `update` needs `params` and `value=`.
+        d = g/\sqrt{v}, \qquad m \leftarrow \beta m + (1 - \beta) \eta d, \qquad x
+        \leftarrow x - m - \eta \lambda x.
+
+    `update` needs `params` and ``value=``, the batch's loss.
 
     Args:
         restart_every: The number of steps in an epoch.
-        c_scale: Divides the step. The default is below 1 because the rule keeps the
-            smallest ratio of the epoch, and momentum averages out the noise.
+        c_scale: Divides the step size. The default is below 1 because the rule keeps the
+            smallest Polyak ratio of the epoch, and momentum averages out the noise.
         f_min: A lower bound of every batch's loss.
         momentum: β.
-        b2: The decay of v.
-        weight_decay: Decoupled, as in `optax.adamw`. Leave it out of the loss.
+        b2: The decay rate of v.
+        weight_decay: λ, decoupled as in `optax.adamw`. Leave it out of the loss.
         mask: The leaves to decay, as in `optax.adamw`.
-        max_learning_rate: A fixed cap on η. None caps it at min(0.08, 1/√t) times the
-            typical size of a parameter, times the share of the epoch that is left.
+        max_learning_rate: A fixed upper bound on η. None bounds it by min(0.08, 1/√t) times
+            the typical size of a parameter, times the fraction of the epoch that is left.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> opt, x = polyak.adasps_adam(restart_every=100), jnp.array([1.0, -1.0])
         >>> opt.update(2 * x, opt.init(x), x, value=x @ x)[0].round(4)
         Array([-0.008,  0.008], dtype=float32)
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
+
+        Kingma and Ba, Adam: A Method for Stochastic Optimization, ICLR, 2015.
     """
     settings.check_settings(
         restart_every=restart_every, momentum=momentum, b2=b2, weight_decay=weight_decay

@@ -38,16 +38,34 @@ def adagrad_step(
 def adagrad_norm(
     learning_rate: Scalar, *, b0: Scalar = 1e-10
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaGrad-Norm (Ward et al., 2019): η = learning_rate/√(b0² + Σ‖g‖²).
+    r"""AdaGrad-Norm: SGD with one step size from the sum of squared gradient norms.
+
+    With :math:`\alpha` the `learning_rate`, the step size is
+
+    .. math::
+
+        \eta_t = \frac{\alpha}{\sqrt{b_0^2 + \|g_0\|^2 + \dots + \|g_t\|^2}}.
+
+    It is a baseline for `adasps`. `update` needs only the gradient.
 
     Args:
         learning_rate: The length of the first step.
-        b0: The sum's starting root, in the gradient's units.
+        b0: The square root of the sum's initial value, in the gradient's units.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> opt, grad = polyak.adagrad_norm(1.0), jnp.array([3.0, 4.0])
         >>> opt.update(grad, opt.init(grad))[0].round(3)
         Array([-0.6, -0.8], dtype=float32)
+
+    References:
+        Ward et al., AdaGrad Stepsizes: Sharp Convergence over Nonconvex Landscapes, ICML,
+        2019.
     """
     settings.check_settings(learning_rate=learning_rate, b0=b0)
 

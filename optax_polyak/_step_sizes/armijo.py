@@ -28,7 +28,7 @@ class Bracket(NamedTuple):
 class Search(NamedTuple):
     step: jax.Array  # γ
     found: jax.Array
-    resolved: jax.Array  # the required decrease stands clear of rounding
+    resolved: jax.Array  # the required decrease is well above rounding error
     credible: jax.Array  # the loss fell, or no step was rejected
     num_trials: jax.Array
 
@@ -61,7 +61,7 @@ def armijo(
 ) -> Search:
     """Finds the γ with change_at(γ) ≤ noise − ρ·γ·slope whose larger neighbour fails.
 
-    For a convex loss the accepted grid points are one run, so this is the γ that
+    For a convex loss the accepted grid points are consecutive, so this is the γ that
     backtracking from the cap returns. With `warm_start` the search begins at `guess`
     and closes a bracket; without, it is that backtracking loop. If `capped`, `anchor`
     is the longest step allowed.
@@ -84,7 +84,7 @@ def armijo(
         bend = change + step * slope
         margin = (1 - slope_rtol) * step * slope / (2 * bend)
         fitted = jnp.ceil(index_of(step * (margin + jnp.sqrt(margin**2 + noise / bend))))
-        # Failing that: bisect a closed bracket, and widen an open one ever faster.
+        # Failing that: bisect a closed bracket, and widen an open one by growing amounts.
         stride = 2 ** bracket.num_trials.astype(dtype)
         fallback = jnp.where(
             bracket.accepted == _FAR,

@@ -1,7 +1,8 @@
 """Whether a search was decided by the rounding inside an accelerator's matrix products.
 
-These round float32 inputs to bfloat16 or TF32, so the loss is a staircase in each weight.
-Along one stair it leaves its tangent in a straight line, and a smooth loss in a parabola.
+These round float32 inputs to bfloat16 or TF32, so the loss is piecewise constant in each
+weight. Within one rounding interval its difference from the tangent grows linearly, whereas
+that of a smooth loss grows quadratically.
 """
 
 from collections.abc import Callable
@@ -19,8 +20,10 @@ _BITS = (7, 10)  # in the mantissas of bfloat16 and TF32
 _MARGIN = 32  # times the noise, which a decrease must exceed
 
 
-def _along_stair(params: Tree, grad: Tree, is_bfloat16: jax.Array, dtype: np.dtype) -> Tree:
-    """The move to the stair's end, uphill or downhill, whichever has more room."""
+def _to_interval_end(
+    params: Tree, grad: Tree, is_bfloat16: jax.Array, dtype: np.dtype
+) -> Tree:
+    """The longer of the moves, uphill and downhill, to the rounding interval's end."""
 
     def move(sense: float, x: jax.Array, g: jax.Array) -> jax.Array:
         if x.dtype != np.float32:
@@ -60,14 +63,14 @@ def is_lost_in_products(
     enabled = required < _MARGIN * 2.0 ** -_BITS[0] * scatter / unit
 
     def try_probe(old: Any) -> Any:
-        """For each precision, half of the way along the stair and then all of it."""
+        """For each precision, half of the way to the interval's end, and then all of it."""
         _, count, halfway = old
         is_whole = count % 2 == 1
-        move = _along_stair(params, batch_grad, count < 2, dtype)
+        move = _to_interval_end(params, batch_grad, count < 2, dtype)
         trial = cast_like(add_scale(params, jnp.where(is_whole, 1, 0.5), move), params)
         move = subtract(trial, params)
         excess = change_to(trial) - dot(grad, move, dtype, unit)
-        straight = abs(4 * halfway - excess)  # the part that no parabola has
+        straight = abs(4 * halfway - excess)  # the part that is not quadratic
         bound = (abs(excess) + abs(dot(batch_grad, move, dtype, unit))) / 8 + noise
         is_lost = is_whole & (straight > bound) & (required < _MARGIN * share * straight)
         return is_lost, count + 1, excess

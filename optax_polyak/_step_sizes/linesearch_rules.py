@@ -107,7 +107,8 @@ def _linesearch_rule(
         )
         step, memory, usable = rule(state.memory, search.step, search.step * slope * unit)
 
-        # A search lost in rounding teaches nothing: repeat the last step size, and if
+        # A search that rounding decided gives no information: repeat the last step size,
+        # and if
         # there is none yet, take this one without remembering it.
         has_step = state.armijo_step > 0
         resolved = search.resolved & objective.is_informative(unit)
@@ -167,13 +168,33 @@ def scale_by_adasls(
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies its input by the step size of `adasls`, keeping the sign.
+    r"""Multiplies its input by the step size of `adasls`.
 
-    `update` requires `grad=`. It takes its input as a direction d, searches downhill
-    along it whichever way it points, and uses |⟨grad, d⟩| for ‖g‖². The arguments are
-    those of `adasls`.
+    `update` treats its input as a direction :math:`d`, searches downhill along it whichever
+    way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
 
-    Example:
+    `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
+    names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
+
+    Args:
+        c_scale: Divides the step size. The proofs ask for 1 or more.
+        c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
+        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
+            so far takes the place of its first term, and the step size may rise again.
+        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
+            bound.
+        decrease_factor: β, the ratio of one trial step to the next longer one.
+        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
+        warm_start: Whether the search starts from the previous γ. False backtracks from
+            γ_max at every step, as in the paper. On a convex loss both find the same γ.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> opt = optax.chain(
         ...     optax.sgd(1.0), polyak.scale_by_adasls(max_learning_rate=0.25)
         ... )
@@ -182,6 +203,10 @@ def scale_by_adasls(
         ...     2 * x, opt.init(x), x, value=x**2, grad=2 * x, value_fn=lambda x: x**2
         ... )[0]
         Array(-0.5, dtype=float32)
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     check_constants(c_scale, c, restart_every)
 
@@ -209,7 +234,42 @@ def scale_by_sls(
     growth: Scalar | None = None,
     warm_start: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies its input by the step size of `sls`; see `scale_by_adasls`."""
+    r"""Multiplies its input by the step size of `sls`.
+
+    `update` treats its input as a direction :math:`d`, searches downhill along it whichever
+    way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
+
+    `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
+    names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
+
+    Args:
+        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
+            bound.
+        decrease_factor: β, the ratio of one trial step to the next longer one.
+        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
+        growth: Starts the search at this factor times the previous γ, or at γ_max if that
+            is less. The published value is ``2 ** (batch_size / n)``.
+        warm_start: Whether the search starts from the previous γ. False backtracks from
+            γ_max at every step, as in the paper. On a convex loss both find the same γ.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
+        >>> opt = optax.chain(optax.sgd(1.0), polyak.scale_by_sls(max_learning_rate=0.25))
+        >>> x = jnp.array(2.0)
+        >>> opt.update(
+        ...     2 * x, opt.init(x), x, value=x**2, grad=2 * x, value_fn=lambda x: x**2
+        ... )[0]
+        Array(-1., dtype=float32)
+
+    References:
+        Vaswani et al., Painless Stochastic Gradient: Interpolation, Line-Search, and
+        Convergence Rates, NeurIPS, 2019.
+    """
     return _linesearch_rule(
         lambda dtype: (),
         lambda memory, gamma, decrease: (gamma, memory, is_positive(gamma)),

@@ -1,4 +1,4 @@
-"""What a step-size rule knows of the function that it steps on."""
+"""The interface between a step-size rule and the function that it minimizes."""
 
 import dataclasses
 from collections.abc import Callable

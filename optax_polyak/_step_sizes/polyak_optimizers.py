@@ -20,31 +20,69 @@ def adasps(
     max_learning_rate: Scalar | None = None,
     momentum: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSPS (Jiang and Stich, 2023): a Polyak step that decays only as noise demands.
+    r"""AdaSPS: SGD with a Polyak step size that decays only if the batches disagree.
 
-    With D = value − f_min, S the running sum of D and S₀ its first term,
+    Use it for a stream of batches whose loss has a known lower bound. With :math:`f_t` and
+    :math:`g_t` the batch's loss and gradient, :math:`D_t = f_t - f_{\min}` and
+    :math:`S_t = D_0 + \dots + D_t`, the step is :math:`x_{t+1} = x_t - \eta_t g_t`, where
 
-        η = min(D/‖g‖² · √(S₀/S) / c_scale, η_prev).
+    .. math::
 
-    `update` needs `value=`, the batch's loss; `f_min=` there gives the batch its own
-    bound. A step with D = 0, g = 0 or anything not finite is skipped. Should the loss fall
-    below `f_min`, D is |value − f_min|, and a step outside `jit` warns.
+        \eta_t = \min\left(\frac{D_t}{c_{\text{scale}} \|g_t\|^2} \sqrt{\frac{S_0}{S_t}},\;
+        \eta_{t-1}\right).
+
+    This is Algorithm 2 of the paper, and with `restart_every` it is Algorithm 5, AdaSPS
+    (DL). The proofs assume that each batch's loss is smooth, and bound the expected
+    suboptimality of the averaged iterate after :math:`T` steps:
+
+    - It is :math:`O(1/T + \sigma/\sqrt{T})` if the loss is convex and the iterates are
+      projected onto a compact convex set (Theorem 1). Here :math:`\sigma^2` is the minimum
+      of the loss minus the mean lower bound. If each batch's loss is strongly convex, the
+      projection is not needed (Corollary 5).
+
+    - It is :math:`O(1/T)` with no projection if each batch's loss is convex and one point
+      brings them all to `f_min`, which is called interpolation (Theorem 2). If the loss is
+      also strongly convex, the last iterate converges linearly (Theorem 6).
+
+    The proofs do not cover `restart_every`, `max_learning_rate` or `momentum`.
+
+    `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
+    its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
+    If the loss falls below `f_min`, :math:`D_t` is the distance between them, and a step
+    outside `jit` warns.
 
     Args:
-        c_scale: Divides the step. The paper's theory asks for 1 or more.
+        c_scale: Divides the step size. The proofs ask for 1 or more.
         f_min: A lower bound of every batch's loss.
-        c: The paper's raw c_p, in place of `c_scale`: η = D/(c‖g‖²√S).
-        restart_every: Sets S₀ ← S and forgets η_prev after this many steps, usually an
-            epoch. This is the paper's AdaSPS (DL).
-        max_learning_rate: A cap on η.
-        momentum: Heavy-ball β: the update is m ← β·m − (1 − β)·η·g.
+        c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
+        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
+            so far takes the place of its first term, and the step size may rise again.
+        max_learning_rate: An upper bound on the step size.
+        momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
+            (1 − β)·η·g.
 
-    Example:
-        >>> opt, x = polyak.adasps(), jnp.array(2.0)
-        >>> value, grad = jax.value_and_grad(lambda x: x**2)(x)
-        >>> updates, state = opt.update(grad, opt.init(x), value=value)
-        >>> float(optax.tree.get(state, "learning_rate"))
-        0.25
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
+        >>> loss = lambda x: (x - 3.0) ** 2
+        >>> opt, x = polyak.adasps(), jnp.array(0.0)
+        >>> state = opt.init(x)
+        >>> for _ in range(20):
+        ...     value, grad = jax.value_and_grad(loss)(x)
+        ...     updates, state = opt.update(grad, state, x, value=value)
+        ...     x = optax.apply_updates(x, updates)
+        >>> round(float(x), 2)
+        3.0
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     rule = scale_by_adasps(
         c_scale,
@@ -63,22 +101,40 @@ def sps(
     max_learning_rate: Scalar | None = None,
     growth: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """The stochastic Polyak step (Loizou et al., 2021): η = D/(c‖g‖²).
+    r"""SPS: SGD with the stochastic Polyak step size.
 
-    It converges only if every batch can reach `f_min` at once. `update` is called as
-    for `adasps`.
+    With :math:`f_t` and :math:`g_t` the batch's loss and gradient, the step size is
+
+    .. math::
+
+        \eta_t = \frac{f_t - f_{\min}}{c \|g_t\|^2}.
+
+    It is a baseline for `adasps`. It converges to a minimum only under interpolation, that
+    is, if one point brings every batch's loss to `f_min`.
+
+    `update` needs ``value=``, the batch's loss.
 
     Args:
-        c: Divides the step.
+        c: Divides the step size.
         f_min: A lower bound of every batch's loss.
-        max_learning_rate: A cap on η, which makes it SPS_max.
-        growth: Smoothing: η is also at most growth·η_prev, starting from η_prev = 1.
-            The published value is 2 ** (batch_size / n).
+        max_learning_rate: An upper bound on the step size, which makes the method SPS_max.
+        growth: Limits the step size to this factor times the previous one, starting from 1.
+            The published value is ``2 ** (batch_size / n)``.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> opt, x = polyak.sps(), jnp.array(2.0)  # the loss is x²
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         0.0
+
+    References:
+        Loizou et al., Stochastic Polyak Step-size for SGD: An Adaptive Learning Rate for
+        Fast Convergence, AISTATS, 2021.
     """
     return descend(
         scale_by_sps(c, f_min=f_min, max_learning_rate=max_learning_rate, growth=growth)
@@ -88,20 +144,39 @@ def sps(
 def decsps(
     c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
 ) -> optax.GradientTransformationExtraArgs:
-    """DecSPS (Orvieto et al., 2022): a Polyak step that always decays as 1/√t.
+    r"""DecSPS: SGD with a Polyak step size that always decays.
 
-        b = min(D/‖g‖², b_prev), starting from c·max_learning_rate;  η = b/(c√(t + 1)).
+    With :math:`f_t` and :math:`g_t` the batch's loss and gradient, and :math:`b_{-1}` equal
+    to `c` times `max_learning_rate`, the step size is
 
-    `update` is called as for `adasps`.
+    .. math::
+
+        \eta_t = \frac{b_t}{c \sqrt{t + 1}}, \qquad b_t = \min\left(\frac{f_t -
+        f_{\min}}{\|g_t\|^2},\; b_{t-1}\right).
+
+    It is a baseline for `adasps`. It converges on convex losses without interpolation, but
+    does not become faster with it.
+
+    `update` needs ``value=``, the batch's loss.
 
     Args:
-        c: Divides the step.
+        c: Divides the step size.
         f_min: A lower bound of every batch's loss.
-        max_learning_rate: A cap on the first step.
+        max_learning_rate: An upper bound on the first step size.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> opt, x = polyak.decsps(), jnp.array(2.0)  # the loss is x²
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         1.0
+
+    References:
+        Orvieto et al., Dynamics of SGD with Stochastic Polyak Stepsizes: Truly Adaptive
+        Variants and Convergence to Exact Solution, NeurIPS, 2022.
     """
     return descend(scale_by_decsps(c, f_min=f_min, max_learning_rate=max_learning_rate))

@@ -101,18 +101,39 @@ def scale_by_adasps(
     restart_every: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies its input by the step size of `adasps`, keeping the sign.
+    r"""Multiplies its input by the step size of `adasps`.
 
-    Given `grad=`, `update` takes its input as a direction d and uses |⟨grad, d⟩| for
-    ‖g‖², so a preconditioner can come first. The arguments are those of `adasps`.
+    Given the loss's gradient as ``grad=``, `update` treats its input as a direction
+    :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
+    preconditioner can therefore come first in a chain.
 
-    Example:
+    `update` needs ``value=``, the batch's loss.
+
+    Args:
+        c_scale: Divides the step size. The proofs ask for 1 or more.
+        f_min: A lower bound of every batch's loss.
+        c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
+        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
+            so far takes the place of its first term, and the step size may rise again.
+        max_learning_rate: An upper bound on the step size.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> opt = optax.chain(
         ...     optax.scale_by_rms(), polyak.scale_by_adasps(), optax.scale(-1.0)
         ... )
         >>> x = jnp.array([2.0])  # the loss is x²
         >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
         Array([-1.], dtype=float32)
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     check_constants(c_scale, c, restart_every)
 
@@ -133,7 +154,37 @@ def scale_by_sps(
     max_learning_rate: Scalar | None = None,
     growth: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies its input by the step size of `sps`; see `scale_by_adasps`."""
+    r"""Multiplies its input by the step size of `sps`.
+
+    Given the loss's gradient as ``grad=``, `update` treats its input as a direction
+    :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
+    preconditioner can therefore come first in a chain.
+
+    `update` needs ``value=``, the batch's loss.
+
+    Args:
+        c: Divides the step size.
+        f_min: A lower bound of every batch's loss.
+        max_learning_rate: An upper bound on the step size, which makes the method SPS_max.
+        growth: Limits the step size to this factor times the previous one, starting from 1.
+            The published value is ``2 ** (batch_size / n)``.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
+        >>> opt = optax.chain(polyak.scale_by_sps(), optax.scale(-1.0))
+        >>> x = jnp.array(2.0)  # the loss is x²
+        >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
+        0.0
+
+    References:
+        Loizou et al., Stochastic Polyak Step-size for SGD: An Adaptive Learning Rate for
+        Fast Convergence, AISTATS, 2021.
+    """
     settings.check_settings(c=c)
     settings.check_optional(growth=growth)
 
@@ -152,7 +203,35 @@ def scale_by_sps(
 def scale_by_decsps(
     c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
 ) -> optax.GradientTransformationExtraArgs:
-    """Multiplies its input by the step size of `decsps`; see `scale_by_adasps`."""
+    r"""Multiplies its input by the step size of `decsps`.
+
+    Given the loss's gradient as ``grad=``, `update` treats its input as a direction
+    :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
+    preconditioner can therefore come first in a chain.
+
+    `update` needs ``value=``, the batch's loss.
+
+    Args:
+        c: Divides the step size.
+        f_min: A lower bound of every batch's loss.
+        max_learning_rate: An upper bound on the first step size.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
+        >>> opt = optax.chain(polyak.scale_by_decsps(), optax.scale(-1.0))
+        >>> x = jnp.array(2.0)  # the loss is x²
+        >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
+        1.0
+
+    References:
+        Orvieto et al., Dynamics of SGD with Stochastic Polyak Stepsizes: Truly Adaptive
+        Variants and Convergence to Exact Solution, NeurIPS, 2022.
+    """
     settings.check_settings(c=c)
 
     def rule(memory: DecSPSMemory, gap: jax.Array, ratio: jax.Array) -> Any:

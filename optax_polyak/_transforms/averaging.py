@@ -18,17 +18,29 @@ class AverageState(NamedTuple):
 
 
 def average_iterates() -> optax.GradientTransformation:
-    """Keeps the paper's averaged iterate, the mean of x₀ … x_{T−1}, and changes nothing.
+    r"""Keeps the averaged iterate, to which the paper's bounds apply.
 
-    Read it with `optax.tree.get(state, "average")`. It is float32 or wider.
+    After :math:`T` steps that is :math:`(x_0 + \dots + x_{T-1})/T`. The updates pass
+    through unchanged. `update` needs `params`.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformation`. ``optax.tree.get(state, "average")`` reads the
+        average, which is float32 or wider.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> opt, x = polyak.average_iterates(), jnp.array(0.0)
         >>> state = opt.init(x)
         >>> for step in (1.0, 2.0, 6.0):
         ...     _, state = opt.update(x, state, x + step)
         >>> float(optax.tree.get(state, "average"))
         3.0
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
     """
 
     def init(params: Tree) -> AverageState:

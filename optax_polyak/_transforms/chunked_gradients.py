@@ -76,16 +76,21 @@ def mean_over_chunks(
 
 
 def chunked_value_and_grad(loss: Loss, chunk_size: int) -> ValueAndGrad:
-    """`jax.value_and_grad(loss)` with working memory for `chunk_size` rows only.
+    """Computes a mean loss and its gradient a few rows at a time, to bound memory.
 
-    It serves for full gradients and for gradient accumulation. A short last chunk is
-    weighted by its rows, and complex gradients come conjugated, ready for `update`.
+    Use it for full gradients and for gradient accumulation. A short last chunk is weighted
+    by its number of rows. Complex gradients are conjugated, as `update` expects.
 
     Args:
-        loss: loss(params, data), a mean over the leading axis of the pytree `data`.
+        loss: ``loss(params, data)``, a mean over the leading axis of the pytree `data`.
         chunk_size: The number of rows to evaluate at once.
 
-    Example:
+    Returns:
+        A function of `params` and `data`, like ``jax.value_and_grad(loss)``.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
         >>> value, grad = polyak.chunked_value_and_grad(loss, 3)(0.0, jnp.arange(4.0))
         >>> float(value), float(grad)

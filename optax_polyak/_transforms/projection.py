@@ -18,12 +18,21 @@ def check_projection(projection: Any) -> None:
 
 
 def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
-    """Changes the update so that it lands on projection(params + update).
+    r"""Keeps the parameters in a feasible set. It goes last in a chain.
+
+    With :math:`\Pi` the projection, it replaces the update :math:`u` by
+    :math:`\Pi(x + u) - x`. `update` needs `params`.
 
     Args:
         projection: Maps parameters to the feasible set, as `optax.projections` do.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformation`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> opt = optax.chain(
         ...     optax.sgd(1.0), polyak.project(optax.projections.projection_non_negative)
         ... )

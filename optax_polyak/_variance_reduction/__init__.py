@@ -1,1 +1,1 @@
-"""The variance-reduction wrapper, its coin, and the published methods on it."""
+"""The variance-reduction wrapper, its refresh schedules, and the published methods."""

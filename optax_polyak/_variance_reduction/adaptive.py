@@ -7,9 +7,9 @@ from optax_polyak._base import settings
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._step_sizes.linesearch_optimizers import adasls
 from optax_polyak._step_sizes.polyak_optimizers import adasps
-from optax_polyak._variance_reduction.coin import RefreshProb
 from optax_polyak._variance_reduction.loopless import proxy_method
 from optax_polyak._variance_reduction.proxy import FLAT_PROXY
+from optax_polyak._variance_reduction.refresh import RefreshProb
 from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 
@@ -24,23 +24,78 @@ def adasvrps(
     restart_every: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSVRPS (Jiang and Stich, 2023): `loopless_svrg` around `adasps`.
+    r"""AdaSVRPS: AdaSPS with loopless variance reduction.
 
-    The Polyak gap is the proxy's, value − f_min + ‖c‖²/(2μ), so a small μ means long
-    steps. `update` is called as for `loopless_svrg`, with `value=`.
+    Use it for a loss that is a mean over a fixed data set, and has a known lower bound. It
+    keeps a snapshot :math:`w` of the parameters and the full gradient :math:`\nabla f(w)`,
+    and refreshes both with probability `refresh_prob` at each step. It takes the step of
+    `adasps` on a proxy of the batch's loss :math:`f_t`:
+
+    .. math::
+
+        F_t(x) = f_t(x) + \langle c_t, x - x_t \rangle + \frac{\mu}{2} \|x - x_t\|^2, \qquad
+        c_t = \nabla f(w) - \nabla f_t(w).
+
+    The proxy's height above its lower bound is
+    :math:`D_t = f_t(x_t) - f_{\min} + \|c_t\|^2/(2\mu)`, so a small :math:`\mu` gives long
+    steps.
+
+    This is Algorithm 1 of the paper. The paper proves the following if each batch's loss is
+    convex and smooth, the iterates are projected onto a compact convex set, and the refresh
+    probability is `decaying_refresh` with :math:`0 < a < 1`. For any :math:`\mu > 0`, the
+    expected suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps,
+    with no need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
+    :math:`O(n \log(1/\epsilon) + 1/\epsilon)` gradients of single rows (Corollary 9). The
+    theorem is stated with the proxy's exact minimum, for which the lower bound stands in
+    here. It does not cover a constant refresh probability, ``mu=None``,
+    `restart_every` or `max_learning_rate`.
+
+    `update` needs `params`, ``value=``, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
 
     Args:
-        refresh_prob: As in `loopless_svrg`, and so is `key`.
-        mu: μ, above 0. None takes a tenth of the first ‖g‖²/(2D), and also caps η at
-            the smallest 2D/‖g‖² so far, since no μ alone makes the first steps safe.
-        c_scale: As in `adasps`, and so are the rest.
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        mu: The proxy's μ, above 0. None takes a tenth of the first ‖g‖²/(2D), and also
+            bounds the step size by the smallest 2D/‖g‖² so far, since no μ alone makes the
+            first steps safe.
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        c_scale: Divides the step size. The proofs ask for 1 or more.
+        f_min: A lower bound of every batch's loss.
+        c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
+        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
+            so far takes the place of its first term, and the step size may rise again.
+        max_learning_rate: An upper bound on the step size.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
-        >>> opt = polyak.adasvrps(refresh_prob=1 / 20)
-        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
-        >>> round(float(result.params), 2)
-        9.5
+        >>> data, x = jnp.arange(4.0), jnp.array(0.0)
+        >>> opt = polyak.adasvrps(refresh_prob=1 / 4)
+        >>> @jax.jit
+        ... def step(x, state, batch):
+        ...     value, grad = jax.value_and_grad(loss)(x, batch)
+        ...     updates, state = opt.update(
+        ...         grad, state, x, value=value, value_fn=loss, batch=batch,
+        ...         full_grad_fn=lambda x: jax.grad(loss)(x, data),
+        ...     )
+        ...     return optax.apply_updates(x, updates), state
+        >>> state = opt.init(x)
+        >>> for t in range(100):
+        ...     x, state = step(x, state, data[(t + 3) % 4])
+        >>> round(float(x), 2)
+        1.5
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     settings.check_optional(mu=mu)
     if mu is not None and settings.concrete(mu) == 0:
@@ -68,22 +123,77 @@ def adasvrls(
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSVRLS (Jiang and Stich, 2023): `loopless_svrg` around `adasls`.
+    r"""AdaSVRLS: AdaSLS with loopless variance reduction.
 
-    The search runs on the proxy, so γ is at most 2(1 − ρ)/μ on a convex loss. `update`
-    is called as for `loopless_svrg`, with `value=`.
+    Use it for a loss that is a mean over a fixed data set, and has no known lower bound. It
+    keeps a snapshot :math:`w` of the parameters and the full gradient :math:`\nabla f(w)`,
+    and refreshes both with probability `refresh_prob` at each step. It takes the step of
+    `adasls` on a proxy of the batch's loss :math:`f_t`:
+
+    .. math::
+
+        F_t(x) = f_t(x) + \langle c_t, x - x_t \rangle + \frac{\mu}{2} \|x - x_t\|^2, \qquad
+        c_t = \nabla f(w) - \nabla f_t(w).
+
+    On a convex loss the line search then returns at most :math:`2(1 - \rho)/\mu`.
+
+    This is Algorithm 1 of the paper. The paper proves the following if each batch's loss is
+    convex and smooth, the iterates are projected onto a compact convex set, and the refresh
+    probability is `decaying_refresh` with :math:`0 < a < 1`. For any :math:`\mu > 0`, the
+    expected suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps,
+    with no need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
+    :math:`O(n \log(1/\epsilon) + 1/\epsilon)` gradients of single rows (Corollary 9). The
+    theorem does not cover a constant refresh probability, or `restart_every`. On
+    real data the method is far faster with a restart every four epochs.
+
+    `update` needs `params`, ``value=``, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
 
     Args:
-        refresh_prob: As in `loopless_svrg`, and so is `key`.
-        mu: μ. None takes a tenth of the first ‖g‖²/(2|value|).
-        c_scale: As in `adasls`, and so are the rest.
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        mu: The proxy's μ. None takes a tenth of the first ‖g‖²/(2·abs(value)).
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        c_scale: Divides the step size. The proofs ask for 1 or more.
+        c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
+        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
+            so far takes the place of its first term, and the step size may rise again.
+        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
+            bound.
+        decrease_factor: β, the ratio of one trial step to the next longer one.
+        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
+        warm_start: Whether the search starts from the previous γ. False backtracks from
+            γ_max at every step, as in the paper. On a convex loss both find the same γ.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
-        >>> opt = polyak.adasvrls(refresh_prob=1 / 20)
-        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
-        >>> round(float(result.params), 2)
-        9.5
+        >>> data, x = jnp.arange(4.0), jnp.array(0.0)
+        >>> opt = polyak.adasvrls(refresh_prob=1 / 4)
+        >>> @jax.jit
+        ... def step(x, state, batch):
+        ...     value, grad = jax.value_and_grad(loss)(x, batch)
+        ...     updates, state = opt.update(
+        ...         grad, state, x, value=value, value_fn=loss, batch=batch,
+        ...         full_grad_fn=lambda x: jax.grad(loss)(x, data),
+        ...     )
+        ...     return optax.apply_updates(x, updates), state
+        >>> state = opt.init(x)
+        >>> for t in range(100):
+        ...     x, state = step(x, state, data[(t + 3) % 4])
+        >>> round(float(x), 2)
+        1.5
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     inner = adasls(
         c_scale,

@@ -26,16 +26,16 @@ from optax_polyak._step_sizes.adagrad_norm import (
     adagrad_step,
     empty_adagrad,
 )
-from optax_polyak._variance_reduction.coin import RefreshProb
 from optax_polyak._variance_reduction.method import (
     Method,
     Outcome,
     Refresh,
     Sample,
     Snapshot,
+    gradient_estimate,
     observe_estimate,
-    settled,
 )
+from optax_polyak._variance_reduction.refresh import RefreshProb
 from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 _PROBE_LENGTH = 1e-2  # of the move to w₋₁, relative to max(‖w₀‖, 1)
@@ -64,25 +64,45 @@ def adasvrg(
     learning_rate: Scalar | None = None,
     key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """AdaSVRG (Dubois-Taine et al., 2022): AdaGrad-Norm, restarted at each snapshot.
+    r"""AdaSVRG: SVRG with the step size of AdaGrad-Norm, restarted at each snapshot.
 
-        x ← x − η_k·v/√(Σ‖v‖²),   η_k = ‖∇f(w_k)‖/(√2·max L_k),
+    With :math:`v_t` the variance-reduced gradient of `svrg`, :math:`w_k` the latest
+    snapshot, and the sum over the steps since then,
 
-    where v is the variance-reduced gradient and L_k is the change of the full gradient
-    between two snapshots over their distance. L₀ costs one more full gradient, at a
-    random point near w₀. `update` is called as for `loopless_svrg`.
+    .. math::
+
+        x_{t+1} = x_t - \frac{\eta_k v_t}{\sqrt{\sum_s \|v_s\|^2}}, \qquad \eta_k =
+        \frac{\|\nabla f(w_k)\|}{\sqrt{2} \max_{j \le k} L_j}.
+
+    :math:`L_j` is the change of the full gradient between two snapshots, divided by their
+    distance. :math:`L_0` costs one more full gradient, at a random point near the start.
+    The published method uses `periodic_refresh`. It is a baseline for `adasvrps`.
+
+    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
 
     Args:
-        refresh_prob: As in `loopless_svrg`, and so is `key`. The published method uses
-            `periodic_refresh`.
-        learning_rate: A fixed η_k in place of the heuristic.
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        learning_rate: A fixed value for η_k, in place of the estimate.
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
         >>> opt = polyak.adasvrg(polyak.periodic_refresh(20))
         >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
         >>> round(float(result.params), 2)
         9.5
+
+    References:
+        Dubois-Taine et al., SVRG Meets AdaGrad: Painless Variance Reduction, Machine
+        Learning, 2022.
     """
     settings.check_optional(learning_rate=learning_rate)
 
@@ -120,7 +140,7 @@ def adasvrg(
             rate = positive_or(unit / state.curvature / math.sqrt(2), _PROBE_LENGTH)
         else:
             rate = scalar(learning_rate, unit.dtype)
-        grad = settled(estimate, outcome)
+        grad = gradient_estimate(estimate, outcome)
         updates, adagrad = adagrad_step(
             grad, state.adagrad, rate / jnp.sqrt(unit), 0, unit, outcome.usable
         )

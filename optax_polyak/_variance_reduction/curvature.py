@@ -29,8 +29,8 @@ class Curvature(NamedTuple):
             gap = jnp.abs(value - scalar(f_min if own is None else own, dtype))
         latest = dot(sample.grad, sample.grad, dtype, positive_or(gap, 1)) / 2
         latest = jnp.where(is_positive(gap), positive_or(latest, 0), 0)
-        # A bound far below the loss understates the curvature, and a first step that
-        # overshoots on an exponential is never undone.
+        # A bound far below the loss understates the curvature, and the run never recovers
+        # from a first step that overshoots on an exponential loss.
         caution = jnp.clip(positive_or(gap / jnp.abs(value), _MAX_CAUTION), 1, _MAX_CAUTION)
         return Curvature(
             positive_or(self.first, latest),

@@ -19,16 +19,16 @@ from optax_polyak._base.trees import (
     widen,
     zero_unless,
 )
-from optax_polyak._variance_reduction.coin import RefreshProb
 from optax_polyak._variance_reduction.curvature import Curvature
 from optax_polyak._variance_reduction.method import (
     Method,
     Outcome,
     Sample,
+    gradient_estimate,
     observe_estimate,
-    settled,
 )
 from optax_polyak._variance_reduction.proxy import Proxy
+from optax_polyak._variance_reduction.refresh import RefreshProb
 from optax_polyak._variance_reduction.wrapper import variance_reduced
 
 
@@ -55,7 +55,7 @@ def proxy_method(
         return ProxyState(Curvature(*zeros), inner.init(widen(params)))
 
     def step(state: ProxyState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
-        grad = settled(estimate, outcome)
+        grad = gradient_estimate(estimate, outcome)
         curvature = state.curvature.seen(sample, f_min) if mu is None else state.curvature
         dtype = curvature.first.dtype
         proxy = Proxy(
@@ -87,27 +87,42 @@ def loopless_svrg(
     mu: Scalar = 0.0,
     key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Loopless variance reduction (Jiang and Stich's Algorithm 1) around any optimizer.
+    r"""Adds loopless variance reduction to any Optax optimizer.
 
-    With w the snapshot and c = ∇f(w) − ∇f_i(w), `inner` is given the proxy
+    It keeps a snapshot :math:`w` of the parameters and the full gradient
+    :math:`\nabla f(w)`, and refreshes both with probability `refresh_prob` at each step. A
+    refresh takes the point before the step. In place of the batch's loss :math:`f_t`,
+    `inner` is given the proxy
 
-        F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖²,
+    .. math::
 
-    whose gradient g + c is unbiased and loses its noise as x and w converge. A won coin
-    makes x_t, the point before the step, the snapshot.
+        F_t(x) = f_t(x) + \langle c_t, x - x_t \rangle + \frac{\mu}{2} \|x - x_t\|^2, \qquad
+        c_t = \nabla f(w) - \nabla f_t(w).
 
-    `update` needs `params`, `value_fn=` with the keywords that it names, and
-    `full_grad_fn=`, which runs only at the first step and on a won coin. It needs
-    `value=` if `inner` does.
+    Its gradient :math:`g_t + c_t` is unbiased, and its variance vanishes as :math:`x_t` and
+    :math:`w` converge. This is Algorithm 1 of Jiang and Stich, with the step size left to
+    `inner`.
+
+    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data. That function
+    runs only at the first step and at a refresh. `update` needs ``value=`` if `inner` does.
 
     Args:
         inner: Any Optax optimizer.
-        refresh_prob: The coin's probability, usually batch_size / n, or a schedule:
-            step t (from 0) uses refresh_prob(t + 1).
-        mu: μ. A Polyak rule, ours or Optax's, needs it above 0.
-        key: The coin's PRNG key. None is `jax.random.key(0)`.
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        mu: The proxy's μ. A Polyak step size, ours or Optax's, needs it above 0.
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
         >>> data, x = jnp.array([1.0, 3.0]), jnp.array(0.0)
         >>> opt = polyak.loopless_svrg(optax.sgd(0.5), refresh_prob=0.5)
@@ -117,6 +132,13 @@ def loopless_svrg(
         ... )
         >>> float(x + updates)
         2.0
+
+    References:
+        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
+        Convergence and Variance Reduction, NeurIPS, 2023.
+
+        Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
+        are Better Without the Outer Loop, ALT, 2020.
     """
     if not (hasattr(inner, "init") and hasattr(inner, "update")):
         raise TypeError("`inner` must be an optimizer, such as optax.sgd(0.1).")
@@ -131,19 +153,47 @@ def svrg(
     *,
     key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """SVRG (Johnson and Zhang, 2013): `loopless_svrg` around `optax.sgd`.
+    r"""SVRG: SGD with variance reduction and a step size that you choose.
+
+    It keeps a snapshot :math:`w` of the parameters and the full gradient
+    :math:`\nabla f(w)`, and refreshes both with probability `refresh_prob` at each step.
+    With :math:`f_t` the batch's loss, the step is
+
+    .. math::
+
+        x_{t+1} = x_t - \eta \, (\nabla f_t(x_t) - \nabla f_t(w) + \nabla f(w)).
+
+    It is a baseline for `adasvrps`. With `periodic_refresh` it is the classic form, with an
+    outer loop.
+
+    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
 
     Args:
-        learning_rate: A number or a schedule.
-        refresh_prob: As in `loopless_svrg`, and so is `key`. `periodic_refresh` gives
-            the classic form.
+        learning_rate: The step size η, as a number or a schedule.
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
 
-    Example:
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
         >>> opt = polyak.svrg(0.1, polyak.periodic_refresh(20))
         >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
         >>> round(float(result.params), 2)
         9.5
+
+    References:
+        Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive
+        Variance Reduction, NeurIPS, 2013.
+
+        Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
+        are Better Without the Outer Loop, ALT, 2020.
     """
     if not callable(learning_rate):
         settings.check_settings(learning_rate=learning_rate)

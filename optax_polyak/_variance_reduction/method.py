@@ -16,7 +16,7 @@ class Snapshot(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """What one batch shows."""
+    """One batch's loss and gradients."""
 
     params: Tree  # x
     value: Scalar | None  # f_i(x)
@@ -27,7 +27,7 @@ class Sample(NamedTuple):
 
 
 class Refresh(NamedTuple):
-    """A won coin. Before the first one, `old` is a placeholder."""
+    """A snapshot refresh. Before the first one, `old` is a placeholder."""
 
     old: Snapshot
     new: Snapshot
@@ -38,7 +38,7 @@ class Refresh(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """The wrapper's situation after the coin."""
+    """The wrapper's state after any refresh in this step."""
 
     snapshot: Snapshot
     is_first: jax.Array  # the first snapshot was taken in this step
@@ -51,7 +51,7 @@ class Outcome(NamedTuple):
 class Method(NamedTuple):
     """A variance-reduced step rule, in the order that the wrapper calls it.
 
-    All that needs the old snapshot happens in `observe`, before the coin, so that XLA
+    All that needs the old snapshot happens in `observe`, before any refresh, so that XLA
     can overwrite the snapshot in place.
     """
 
@@ -72,7 +72,7 @@ def observe_estimate(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
     return estimate, all_finite(estimate)
 
 
-def settled(estimate: Tree, outcome: Outcome) -> Tree:
-    """At the first step there was no snapshot to estimate from, and now w is x."""
+def gradient_estimate(estimate: Tree, outcome: Outcome) -> Tree:
+    """`estimate`, or the full gradient at the first step, which had no earlier snapshot."""
     full_grad = cast_like(outcome.snapshot.full_grad, estimate)
     return optax.tree.where(outcome.is_first, full_grad, estimate)

@@ -20,7 +20,7 @@ FLAT_PROXY = (
 class Proxy:
     """F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖², with c = ∇f(w) − ∇f_i(w).
 
-    It travels as `value_fn`. Called, it gives F + ‖c‖²/(2μ), which has the lower bound
+    It is passed as `value_fn`. A call returns F + ‖c‖²/(2μ), which has the lower bound
     of f_i and so suits any optimizer. Our own rules use it as an `Objective` instead:
     that constant can be large enough to round away the decrease that a search looks for.
     """

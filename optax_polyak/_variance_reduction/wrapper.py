@@ -25,13 +25,18 @@ from optax_polyak._base.trees import (
     scalar_dtype,
     subtract,
 )
-from optax_polyak._variance_reduction.coin import RefreshProb, draw_wait, probability, toss
 from optax_polyak._variance_reduction.method import (
     Method,
     Outcome,
     Refresh,
     Sample,
     Snapshot,
+)
+from optax_polyak._variance_reduction.refresh import (
+    RefreshProb,
+    count_down,
+    draw_wait,
+    probability,
 )
 
 _SHORTENED = (
@@ -66,7 +71,7 @@ def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
 
 
 def _warn_if_shortened(sample: Sample, state: SVRGState) -> None:
-    """Before the first step the snapshot is x, so the batch's two gradients are one.
+    """Before the first step the snapshot is x, so the batch's two gradients are equal.
 
     Only outside `jit`: inside, the comparison would cost every step time and memory.
     """
@@ -137,7 +142,7 @@ def variance_reduced(
             for _ in range(method.extra_full_gradients):
                 num_refreshes = increment(num_refreshes, is_first)
             return old._replace(
-                wait=draw_wait(key_at(old.key, old.num_steps, "coin")),
+                wait=draw_wait(key_at(old.key, old.num_steps, "refresh")),
                 refresh_due=~finite,
                 num_refreshes=num_refreshes,
                 has_snapshot=old.has_snapshot | keep,
@@ -163,12 +168,12 @@ def variance_reduced(
             num_refreshes=state.num_refreshes,
         )
         step, inner_state = method.step(state.inner_state, sample, findings, outcome)
-        # The next step's coin is tossed now, so that `refresh_due` can announce it.
-        wait, won = toss(state.wait, probability(refresh_prob, increment(count)))
+        # The next step's refresh is decided now, so that `refresh_due` can report it.
+        wait, is_due = count_down(state.wait, probability(refresh_prob, increment(count)))
         return cast_like(step, updates), state._replace(
             num_steps=count,
             wait=wait,
-            refresh_due=state.refresh_due | won,
+            refresh_due=state.refresh_due | is_due,
             inner_state=inner_state,
         )
 
@@ -176,12 +181,21 @@ def variance_reduced(
 
 
 def refresh_due(state: optax.OptState) -> jax.Array:
-    """Whether the next `update` will use `full_grad_fn`, at the parameters it is given.
+    """Whether the next `update` will call `full_grad_fn`.
 
-    A host loop can ask this, stream the full gradient from its own loader, and pass
-    `full_grad_fn=lambda _: that_gradient`. False without variance reduction.
+    It is for data that does not fit on a device. A Python loop can ask before each step,
+    compute the full gradient at the current parameters from its own loader, and pass
+    ``full_grad_fn=lambda _: that_gradient``.
 
-    Example:
+    Args:
+        state: An optimizer's state, which may be that of a chain or a wrapper.
+
+    Returns:
+        A boolean array, which is False if the optimizer has no variance reduction.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
         >>> bool(polyak.refresh_due(polyak.auto_svrg(0.01).init(jnp.zeros(3))))
         True
     """

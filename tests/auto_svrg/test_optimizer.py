@@ -92,19 +92,19 @@ def test_an_exponential_that_overflows():
 
 
 @pytest.mark.parametrize("when", [0, 1, 25])
-def test_one_wild_batch(when):
+def test_one_outlying_batch(when):
     problem = Quadratic()
     data = jax.tree.map(jnp.asarray, problem.data)
     opt, x = polyak.auto_svrg(1 / 6), jnp.zeros(5)
 
     def step(carry, inputs):
-        (x, state), (rows, wildness) = carry, inputs
-        batch = data[0][rows] * wildness, data[1][rows]
+        (x, state), (rows, magnitude) = carry, inputs
+        batch = data[0][rows] * magnitude, data[1][rows]
         updates, state = update(opt, problem.jax_loss, x, state, batch, data)
         return (x + updates, state), None
 
-    wildness = jnp.ones(300).at[when].set(1e8)
-    (x, _), _ = jax.lax.scan(step, (x, opt.init(x)), (draw(12, 300), wildness))
+    magnitude = jnp.ones(300).at[when].set(1e8)
+    (x, _), _ = jax.lax.scan(step, (x, opt.init(x)), (draw(12, 300), magnitude))
     assert problem.gap(x) < 1e-6 * problem.gap(problem.start)
 
 

@@ -52,10 +52,10 @@ def state_with(**fields):
     return state._replace(**{k: jnp.asarray(v) for k, v in fields.items()})
 
 
-def test_a_wild_batch_takes_a_short_step_and_stays_out_of_the_averages():
+def test_an_outlying_batch_takes_a_short_step_and_stays_out_of_the_averages():
     state = state_with(learning_rate=0.4, curvature=1.0, variation=1.0)
-    wild = step_size.Findings(None, *jnp.array([1.0, 9991.0, 1.0, 1.0]))
-    after, rate = step_size.measure(state, wild, jnp.array(10.0))
+    outlier = step_size.Findings(None, *jnp.array([1.0, 9991.0, 1.0, 1.0]))
+    after, rate = step_size.measure(state, outlier, jnp.array(10.0))
     assert rate == pytest.approx(0.4 / 1000)
     assert (after.curvature, after.variation) == (1, 1)
 
@@ -71,8 +71,8 @@ def test_the_momentum_is_nesterovs():
 
 
 @pytest.mark.parametrize(("end", "rises"), [(-3.0, True), (-0.5, False)])
-def test_a_veto_returns_to_the_low_point_of_a_parabola(end, rises):
+def test_a_rejection_returns_to_the_low_point_of_a_parabola(end, rises):
     old, new = (Snapshot(jnp.full(1, x), jnp.full(1, 2 * x)) for x in (1.0, end))
-    rose, back = recovery.veto(state_with(), new.point - old.point, old, new)
+    rose, back = recovery.reject_if_worse(state_with(), new.point - old.point, old, new)
     assert rose == rises
     np.testing.assert_allclose(new.point + back.velocity, 0, atol=1e-6)

@@ -1,4 +1,4 @@
-"""The contract, in float32: no bad step freezes or poisons any optimizer."""
+"""The contract, in float32: no bad step stops any optimizer or corrupts its state."""
 
 import functools
 
@@ -71,7 +71,7 @@ def assert_converged(x, solution=PROBLEM.solution):
 
 
 def memory(state):
-    """All but the counters and the coin, which move on."""
+    """All but the counters and the wait for a refresh, which advance."""
     running = {"wait", "refresh_due"} if hasattr(state, "wait") else set()
     return [
         leaf

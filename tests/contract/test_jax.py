@@ -116,7 +116,7 @@ def test_vmap_pays_for_a_full_gradient_when_any_coin_wins(shared):
         jax.debug.callback(lambda: calls.append(1))
         return x
 
-    def coins(rate, seed):
+    def refreshes(rate, seed):
         opt, x = polyak.svrg(rate, 0.1, key=jax.random.key(seed)), rate + 1
 
         def step(state, _):
@@ -125,9 +125,9 @@ def test_vmap_pays_for_a_full_gradient_when_any_coin_wins(shared):
 
         return jax.lax.scan(step, opt.init(x), length=100)[1]
 
-    won = jax.vmap(coins)(jnp.linspace(0.1, 0.2, 8), jnp.arange(8) * (not shared))
+    is_due = jax.vmap(refreshes)(jnp.linspace(0.1, 0.2, 8), jnp.arange(8) * (not shared))
     jax.effects_barrier()
-    assert len(calls) == won.any(axis=0).sum()
+    assert len(calls) == is_due.any(axis=0).sum()
     assert (len(calls) < 25) == shared
 
 

@@ -83,8 +83,10 @@ def test_variance_reduced(problem, name):
     opt, rule, mu = REDUCED[name]
     batches = draw(problem.n, STEPS)
     trace = run(opt, problem, batches)
-    assert 3 < trace.coins.sum() < STEPS
-    assert_same(trace.iterates, ref.algorithm_1(problem, batches, rule(), trace.coins, mu))
+    assert 3 < trace.refreshes.sum() < STEPS
+    assert_same(
+        trace.iterates, ref.algorithm_1(problem, batches, rule(), trace.refreshes, mu)
+    )
 
 
 @pytest.mark.parametrize("rate", [None, 0.5])
@@ -101,7 +103,7 @@ def test_adasvrg(problem, rate):
     assert len(points) == optax.tree.get(state, "num_refreshes") == (1 if rate else 2)
     trace = run(opt, problem, batches)
     assert_same(
-        trace.iterates, ref.adasvrg(problem, batches, trace.coins, points[-1], rate)
+        trace.iterates, ref.adasvrg(problem, batches, trace.refreshes, points[-1], rate)
     )
 
 

@@ -25,7 +25,8 @@ from optax_polyak._minimize.vectors import Preconditioner, eigh, times
 _BUDGET = 12
 _MIN_ROWS_PER_PARAMETER = 4
 _MAX_ROUNDS = 3  # enough to tell the weakest curvature that the dtype can hold from none
-# A curvature that a gradient at the default `tol` can fake, on a level but curved ridge.
+# On a level but curved ridge, a gradient at the default `tol` gives this apparent
+# curvature.
 _WEAK = 1e-5
 _NOISE = 30  # times ε: a bound on the rounding of a gradient summed over sorted rows
 

@@ -40,7 +40,9 @@ class FirstOrder(NamedTuple):
 
 
 def first_order(problem: Problem, point: Point, first_row: jax.Array) -> FirstOrder:
-    """Groups stand in for single rows, of which a sample would miss the few that count."""
+    """Uses groups of rows, since a sample of single rows would miss the few large
+    gradients.
+    """
     data, size = problem.data, problem.data.group_size
     count = min(NUM_GROUPS, data.num_rows // size, max(_MAX_ENTRIES // len(point.x), 2))
     grads = jax.lax.map(
@@ -80,7 +82,7 @@ class Model(NamedTuple):
 
     @property
     def rounding_floor(self) -> jax.Array:
-        """Without the linear parameters, whose scale is only a stand-in."""
+        """Without the linear parameters, whose scale is only a guess."""
         return self.first.rounding_floor(jnp.where(self.is_linear, 0, self.scale))
 
     @property

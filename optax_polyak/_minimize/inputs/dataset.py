@@ -81,7 +81,7 @@ class Dataset:
         return self._map(lambda x: _gather(x, rows), lambda x: x.take(start, size))
 
     def nth_run(self, first: Any, index: Any, size: int) -> Tree:
-        """Consecutive runs from the row `first` on, around the circle."""
+        """Consecutive runs from the row `first` on, wrapping around at the end."""
         start = jax.lax.rem(first + jnp.int32(index) * size, np.int32(self.num_rows))
         return self.run(start, size)
 
@@ -168,7 +168,7 @@ def prepare(
     row_entries = max(sum(x.size for x in leaves) / n, 1)
     batch_size = min(choose_batch_size(n, row_entries), n)
     order = np.concatenate([_shuffle(n), _shuffle(n)[: batch_size - 1]])
-    # A chunk also outweighs the pass over the parameters that it costs.
+    # A chunk is also large enough that its pass over the parameters is a small cost.
     chunk_rows = int(max(_CHUNK_ENTRIES, 4 * num_params) / row_entries)
     chunk_size = max(min(chunk_rows, _MAX_CHUNK_ROWS), batch_size)
     group_size = max(min(batch_size, n // NUM_GROUPS), 1)

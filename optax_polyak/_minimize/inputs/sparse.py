@@ -115,7 +115,7 @@ def pack(matrix: Any, order: np.ndarray, sizes: Iterable[int]) -> PackedMatrix:
     counts = -(-lengths // width)
     first = np.concatenate([[0], np.cumsum(counts)])
     budgets = {s: max(int((first[s:] - first[:-s]).max()), 1) for s in sorted(sizes) if s}
-    # The last run's slice must not be clamped, so it gets room to overhang.
+    # The last run's slice must not be clamped, so the arrays are padded at the end.
     total = first[-1] + max(budgets.values(), default=0)
 
     dtype = jax.dtypes.canonicalize_dtype(matrix.dtype)

@@ -57,7 +57,7 @@ def check(
         skipped_epochs=jnp.where(skipped >= steps_per_epoch, old.skipped_epochs + 1, 0),
         non_finite_epochs=jnp.where(is_finite, 0, old.non_finite_epochs + 1),
     )
-    # Noise lifts a loss that starts at its minimum a little, which is no divergence.
+    # Noise slightly raises a loss that starts at its minimum, which is no divergence.
     is_converged = progress.status == Status.converged.value
     rise = jnp.where(is_converged, 1e-4, 0.1) * abs(new.first_value)
     # At a minimum, steps are skipped because nothing is left to do.
@@ -100,7 +100,7 @@ def describe_skips(
 
 
 def describe_bound(opt_state: optax.OptState, history: History) -> str:
-    """The state does not hold `f_min`, so this goes by the signs of a wrong one."""
+    """The state does not hold `f_min`, so this looks for the symptoms of a wrong one."""
     rates = history.learning_rate
     if not find_states(opt_state, PolyakState):
         return ""

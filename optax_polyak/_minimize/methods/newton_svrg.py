@@ -1,7 +1,8 @@
 """The default method. An epoch is a Newton step, then preconditioned SVRG over the rows.
 
-Newton's step solves a quadratic, and crosses an exponential that short steps would take
-long to. SVRG then visits every row, and so corrects what the sampled curvature got wrong.
+Newton's step solves a quadratic, and makes fast progress on an exponential, where short
+steps are slow. SVRG then visits every row, and so corrects what the sampled curvature got
+wrong.
 """
 
 import dataclasses
@@ -69,7 +70,7 @@ def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, j
     zero, rate = np.zeros([], dtype), np.asarray(_FIRST_RATE, dtype)
     start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, zero, zero)
     end = jax.lax.fori_loop(np.int32(0), np.int32(count), take_step, start)
-    # A mean would blur the exact zeros that clipping makes.
+    # Averaging would lose the exact zeros that clipping makes.
     return jnp.where(end.x == 0, -snapshot.x, end.total / averaged), end.rate
 
 
@@ -120,7 +121,8 @@ class NewtonSVRG:
         progress: Progress,
     ) -> tuple[_State, Progress, Model]:
         model = build_model(problem, point, epoch, progress)
-        # The line search only goes down, so it idles only where nothing is left to gain.
+        # The line search never raises the loss, so an epoch without progress means that
+        # none is possible.
         progress = check_termination(problem, model, epoch, progress, jnp.array(True))
         is_finite = all_finite(point)
         is_final = (

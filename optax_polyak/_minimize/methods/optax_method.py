@@ -93,7 +93,7 @@ class OptaxMethod:
     data: Dataset  # in the optimizer's batches, which the problem's need not be
     gradients_per_step: int = static_field()
     is_averaged: bool = static_field()
-    is_tested: bool = static_field()  # False with tol=0, which spares compiling the test
+    is_tested: bool = static_field()  # False with tol=0, so that the test is not compiled
 
     @classmethod
     def trace(

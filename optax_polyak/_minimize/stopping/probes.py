@@ -1,4 +1,4 @@
-"""Tests of what the quadratic model cannot see, by evaluating the loss at other points.
+"""Checks of the quadratic model, made by evaluating the loss at other points.
 
 Those passes divide the rows otherwise than the run does, so they also show whether the loss
 is a mean.
@@ -20,7 +20,7 @@ from optax_polyak._minimize.vectors import Layout, Point
 _RADIUS = 16
 # The true curvature there over the model's: in a curved valley, and on an exponential.
 _CURVED, _EXPONENTIAL = 4, 1e4
-_AHEAD = 1000  # Newton's steps, beyond which the loss is said to have no minimum in sight
+_AHEAD = 1000  # Newton's steps, beyond which the loss is reported to have no minimum
 _SHRUNK = 1 / 64  # of x: near zero, where a loss that ignores the scale may be undefined
 _TF32_BITS = 10
 _SUMMATION = 1e3  # times ε: by how much the order of a long sum may change it
@@ -128,7 +128,7 @@ def has_saturated_parameter(model: Model, probes: Probes) -> jax.Array:
 
 
 def has_minimum_at_infinity(model: Model, probes: Probes) -> jax.Array:
-    """Separable classes are no worse off at 2x, though far worse near zero.
+    """With separable classes the loss is no higher at 2x, and far higher near zero.
 
     That shows even when the gradient at x has been rounded away.
     """
@@ -153,7 +153,8 @@ def is_saddle(model: Model, probes: Probes) -> jax.Array:
 def is_on_ridge(model: Model, probes: Probes) -> jax.Array:
     """The model says that the loss is level along a ridge, but that holds only near x.
 
-    Redundant columns can give up their component along it. A degenerate model cannot.
+    Removing x's component along it keeps the loss for redundant columns, but not for a
+    degenerate model.
     """
     probe, here = probes.off_ridge, probes.here
     change = jnp.maximum(
@@ -171,7 +172,7 @@ def has_coarse_products(model: Model, probes: Probes) -> jax.Array:
 
 
 def depends_on_batching(model: Model, probes: Probes) -> jax.Array:
-    """The loss or its gradient changes with how the rows are divided, so it is no mean."""
+    """The loss or its gradient depends on how the rows are divided, unlike a mean."""
     first, here = model.first, probes.here
 
     def size(v: jax.Array) -> jax.Array:

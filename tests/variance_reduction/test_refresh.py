@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 
 @each(VARIANCE_REDUCED)
-def test_full_gradient_runs_only_at_the_start_and_on_a_won_coin(name):
+def test_full_gradient_runs_only_at_the_start_and_on_a_won_refresh(name):
     problem, opt, points = Quadratic(), build(name), []
 
     def full_grad_fn(x):
@@ -41,7 +41,7 @@ def test_full_gradient_runs_only_at_the_start_and_on_a_won_coin(name):
     np.testing.assert_array_equal(points, expected)
 
 
-def coins(refresh_prob, steps, seeds):
+def refreshes(refresh_prob, steps, seeds):
     def one(key):
         opt, x = polyak.svrg(0.1, refresh_prob, key=key), jnp.ones(())
 
@@ -55,17 +55,17 @@ def coins(refresh_prob, steps, seeds):
 
 
 def test_coins_are_independent_and_follow_the_schedule():
-    won = coins(polyak.decaying_refresh(0.5), 12, 20000)
-    assert won[:, 0].all()
+    is_due = refreshes(polyak.decaying_refresh(0.5), 12, 20000)
+    assert is_due[:, 0].all()
     np.testing.assert_allclose(
-        won[:, 1:].mean(0), 1 / (0.5 * np.arange(2, 13) + 1), atol=0.012
+        is_due[:, 1:].mean(0), 1 / (0.5 * np.arange(2, 13) + 1), atol=0.012
     )
-    np.testing.assert_allclose(np.corrcoef(won[:, 1:].T), np.eye(11), atol=0.03)
+    np.testing.assert_allclose(np.corrcoef(is_due[:, 1:].T), np.eye(11), atol=0.03)
 
 
 @pytest.mark.parametrize(
     ("prob", "steps"),
     [(0.0, [0]), (1.0, range(10)), (polyak.periodic_refresh(4), [0, 4, 8])],
 )
-def test_certain_coins(prob, steps):
-    assert (coins(prob, 10, 50) == np.isin(np.arange(10), steps)).all()
+def test_certain_refreshes(prob, steps):
+    assert (refreshes(prob, 10, 50) == np.isin(np.arange(10), steps)).all()
