@@ -6,10 +6,14 @@ NEWEST_PYTHON ?= $(lastword $(shell command -v python3.12 python3.13 python3.14)
 OLDEST = $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/>=/==/g; s/,//g')
 PYTEST = -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-.PHONY: demo test lint test-oldest test-newest test-install benchmarks
+.PHONY: demo docs test lint test-oldest test-newest test-install benchmarks
 
 demo: .venv/.experiments
 	.venv/bin/optax-polyak compare
+
+docs: .venv/.docs
+	rm -rf docs/_build docs/generated
+	.venv/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir docs/_build/doctrees . docs/_build/html
 
 test: .venv/.test
 	.venv/bin/python $(PYTEST)

@@ -1,6 +1,7 @@
 """Every recipe and docstring example runs, and does what its text says."""
 
 import doctest
+import inspect
 import re
 
 import chex
@@ -89,11 +90,6 @@ def streams(r):
     np.testing.assert_allclose(r.params, plain(r, r.opt, r.batches * 3), atol=1e-3)
 
 
-def solves_least_squares(r):
-    solution = np.linalg.lstsq(*r.data, rcond=None)[0]
-    np.testing.assert_allclose(r.params, solution, atol=1e-2)
-
-
 def keeps_the_base(r):
     for tuned in r.tuned:
         np.testing.assert_array_equal(tuned["base"], r.params["base"])
@@ -120,19 +116,23 @@ def has_the_implicit_gradient(r):
     assert r.sensitivity == pytest.approx(-(inverse @ weights)[0], rel=1e-3)
 
 
-def fits_a_line(r):
+def fits_to(tolerance):
+    def check(r):
+        np.testing.assert_allclose(r.params, np.linalg.lstsq(*r.data)[0], atol=tolerance)
+
+    return check
+
+
+def trains_and_minimizes(r):
+    fits_to(1e-2)(r)
     assert r.result.status == "converged"
-    np.testing.assert_allclose(r.result.params[::-1], np.polyfit(*r.data, 1), 1e-3)
+    np.testing.assert_allclose(r.result.params, np.linalg.lstsq(*r.data)[0], atol=1e-4)
 
 
-def readme_step(r):
-    rows = np.random.default_rng(0).normal(size=(8, 4))
-    r.loss = lambda params, batch: jnp.mean((batch @ (params - 1)) ** 2)
-    params = jnp.zeros(4)
-    state = r.opt.init(params)
-    for _ in range(1000):
-        params, state = r.step(params, state, rows)
-    np.testing.assert_allclose(params, 1, atol=1e-2)
+def fits_the_flow(r):
+    samples = r.flow.sample(jax.random.key(1), (4000,))
+    np.testing.assert_allclose(samples.mean(0), 3 * r.X.mean(0) + 5, atol=1)
+    np.testing.assert_allclose(samples.std(0), 3 * r.X.std(0), rtol=0.3)
 
 
 def same_steps(r):
@@ -179,7 +179,8 @@ def migrates(r):
 CHECKS = {
     "Accumulation for auto_adamw": equals_multisteps,
     "Swapping Adam for auto_adamw": trains_in_each_library,
-    "An earlier release's state": migrates,
+    "Migrating a checkpoint": migrates,
+    "FlowJAX": fits_the_flow,
     "A loss below f_min": sees_a_stall_at_the_bound,
     "Clipping": clips,
     "Gradient accumulation": accumulates,
@@ -195,13 +196,14 @@ CHECKS = {
     "Sharding": learns,
     "Data too large for a device": streams,
     "From optax.polyak_sgd": same_steps,
-    "From JAXopt": solves_least_squares,
+    "From JAXopt": fits_to(1e-2),
     "Fine-tuning": keeps_the_base,
     "Lookahead": learns,
     "Sweeps": sweeps,
     "Gradients of the solution": has_the_implicit_gradient,
-    "Fit": fits_a_line,
-    "Train": readme_step,
+    "optax_polyak": fits_to(2e-2),
+    "Variance reduction": fits_to(1e-3),
+    "Past the paper": trains_and_minimizes,
 }
 
 
@@ -218,14 +220,21 @@ def test_every_recipe_has_a_check():
     }
 
 
-@pytest.mark.parametrize("name", sorted({*polyak.__all__} - {"MinimizeResult"}))
+@pytest.mark.parametrize("name", polyak.__all__)
 def test_docstring_example(name):
-    names = {"jax": jax, "jnp": jnp, "optax": optax, "polyak": polyak}
-    test = doctest.DocTestParser().get_doctest(
-        getattr(polyak, name).__doc__, names, name, None, 0
-    )
-    assert test.examples or name.startswith("scale_by_")
+    text = getattr(polyak, name).__doc__
+    test = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    assert any(example.want for example in test.examples)
     assert not doctest.DocTestRunner().run(test).failed
+
+
+@pytest.mark.parametrize("name", sorted({*polyak.__all__} - {"MinimizeResult"}))
+def test_a_docstring_describes_each_argument_and_the_result(name):
+    function = getattr(polyak, name)
+    before, returns, _ = inspect.getdoc(function).partition("\nReturns:\n")
+    described = re.findall(r"^    (\w+): ", before.partition("\nArgs:\n")[2], re.MULTILINE)
+    assert returns
+    assert described == [*inspect.signature(function).parameters]
 
 
 def test_the_table_of_statuses_is_the_codes():
@@ -234,6 +243,6 @@ def test_the_table_of_statuses_is_the_codes():
     assert listed == [(status.name, str(status.value)) for status in Status]
 
 
-def test_the_api_page_lists_every_public_name():
-    page = (ROOT / "docs" / "api.md").read_text("utf-8")
-    assert not [name for name in polyak.__all__ if f"`{name}" not in page]
+def test_the_reference_lists_every_public_name():
+    page = (ROOT / "docs" / "reference.md").read_text("utf-8")
+    assert sorted(re.findall(r"^   (\w+)$", page, re.MULTILINE)) == sorted(polyak.__all__)

@@ -1,6 +1,7 @@
-"""As in Colab, where a JAX is there already: nothing that we install may replace it."""
+"""Installations outside the checkout. As in Colab, none may replace a JAX that is there."""
 
 import os
+import re
 import subprocess
 import tomllib
 import venv
@@ -8,6 +9,7 @@ import venv
 import nbformat
 import pytest
 
+import optax_polyak as polyak
 from tests.docs.notebooks import PATHS
 from tests.docs.recipes import ROOT
 
@@ -35,6 +37,22 @@ def python(tmp_path_factory):
 
 def installed(python):
     return set(python("-m", "pip", "freeze").split())
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_readmes_examples_run(python, source, tmp_path):
+    """The git URL installs the last commit."""
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        python("-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT)
+        (target,) = tmp_path.glob("*.whl")
+    python("-m", "pip", "install", "--quiet", target)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S
+    )
+    output = python("-c", "".join(blocks) + "print(result.status, polyak.__version__)")
+    python("-m", "pip", "uninstall", "--quiet", "--yes", PROJECT["name"])
+    assert output.split() == ["converged", polyak.__version__]
 
 
 def test_a_notebooks_first_cell_keeps_the_oldest_jax(python):
