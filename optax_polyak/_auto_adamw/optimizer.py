@@ -34,13 +34,13 @@ def auto_adamw(
 
     .. math::
 
-        x \leftarrow x - \eta_t \, u \, (d + \lambda x), \qquad \eta_t = \text{step\_scale}
-        \cdot s_t \, p_t.
+        x \leftarrow x - \eta_t \, u \, (d + \lambda x), \qquad \eta_t = c_t s_t p_t.
 
-    The schedule :math:`p_t` holds at about :math:`\min(2/\sqrt{T}, 0.1)`, and falls to 0
-    over the second half of the run. The factor :math:`s_t \le 1` starts at 0.01. In the
-    first steps it rises if the new gradient still points along the last direction, and
-    falls otherwise. It also falls when training turns unstable.
+    Here :math:`c_t` is `step_scale`. The schedule :math:`p_t` holds at about
+    :math:`\min(2/\sqrt{T}, 0.1)`, and falls to 0 over the second half of the run. The
+    factor :math:`s_t \le 1` starts at 0.01. In the first steps it rises if the new gradient
+    still points along the last direction, and falls otherwise. It also falls when training
+    turns unstable.
 
     `update` needs `params`. It reads ``value=`` only if there is an `f_min`.
 
