@@ -95,14 +95,14 @@ def against_peers(data: Path, out: Path) -> str:
 
 
 def ablation(data: Path, out: Path) -> str:
+    numbers = {name: k for k, name in enumerate(ours.ABLATIONS, 1)}
+    from_scratch = [name for name in numbers if name != "No test for pretraining"]
+
     def row(scores: Scores) -> Row:
-        found = {OURS: ours.score(scores)}
-        for k, name in enumerate(ours.ABLATIONS, 1):
-            if ONE_ABLATION.get(scores.name) == name or (
-                scores.name in ABLATED and "pretraining" not in name
-            ):
-                found[name] = ours.score(scores, ours.ablated, other_rate=k)
-        return found
+        names = [ONE_ABLATION[scores.name]] if scores.name in ONE_ABLATION else from_scratch
+        without = functools.partial(ours.score, scores, ours.ablated)
+        variants = {name: without(other_rate=numbers[name]) for name in names}
+        return {OURS: ours.score(scores), **variants}
 
     return comparison("Ablation", _rows([*ABLATED, *ONE_ABLATION], row, data, out))
 

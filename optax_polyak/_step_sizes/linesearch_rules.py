@@ -107,9 +107,8 @@ def _linesearch_rule(
         )
         step, memory, usable = rule(state.memory, search.step, search.step * slope * unit)
 
-        # A search that rounding decided gives no information: repeat the last step size,
-        # and if
-        # there is none yet, take this one without remembering it.
+        # A search that rounding decided gives no information: repeat the last step size.
+        # If there is none yet, take this one without remembering it.
         has_step = state.armijo_step > 0
         resolved = search.resolved & objective.is_informative(unit)
         num_trials = search.num_trials
