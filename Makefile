@@ -4,9 +4,11 @@ NEWEST_PYTHON ?= $(lastword $(shell command -v python3.12 python3.13 python3.14)
 	$(sort $(wildcard $(shell pyenv root 2>/dev/null)/versions/3.1[2-9].*/bin/python)))
 # The run-time lower bounds in pyproject.toml, as exact pins.
 OLDEST = $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | sed 's/>=/==/g; s/,//g')
+# What Colab's published list of packages has.
+COLAB = jax==0.11.1 jaxlib==0.11.1 flax==0.11.2 optax==0.2.8
 PYTEST = -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-.PHONY: demo docs test lint test-oldest test-newest test-install benchmarks
+.PHONY: demo docs test lint test-oldest test-newest test-colab test-install benchmarks
 
 demo: .venv/.experiments
 	.venv/bin/optax-polyak compare
@@ -34,6 +36,14 @@ test-newest:
 	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable '.[test]'
 	.venv-newest/bin/python $(PYTEST)
 
+# The package itself is left out, so that a notebook's first cell must install it.
+test-colab:
+	$(if $(NEWEST_PYTHON),,$(error No Python 3.12 or later found: set NEWEST_PYTHON))
+	$(NEWEST_PYTHON) -m venv --clear .venv-colab
+	.venv-colab/bin/python -m pip install --quiet $(COLAB) \
+		ipykernel matplotlib nbclient pytest scikit-learn
+	POLYAK_OPTIMIZE=1 .venv-colab/bin/python -m pytest tests/docs/test_notebooks.py -k test_runs
+
 test-install: .venv/.test
 	POLYAK_INSTALL=1 .venv/bin/python -m pytest tests/docs/test_installation.py
 
@@ -42,8 +52,9 @@ benchmarks: .venv/.benchmarks
 	for name in $(or $(ONLY),speed sweeps minimize convex restarts networks real_size); do \
 		.venv/bin/python -m benchmarks.$$name --data "$(DATA)" || exit; done
 
-# Installs the package with the extra of that name.
+# Installs the package with the extra of that name. uv takes a quarter of pip's time.
 .venv/.%: pyproject.toml
 	test -x .venv/bin/pip || $(PYTHON) -m venv .venv
-	.venv/bin/python -m pip install --quiet --no-compile --editable '.[$*]'
+	test -x .venv/bin/uv || .venv/bin/python -m pip install --quiet uv
+	.venv/bin/uv pip install --quiet --python .venv/bin/python --editable '.[$*]'
 	touch $@

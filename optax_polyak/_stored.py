@@ -10,15 +10,25 @@ import sys
 import types
 from typing import Any
 
-from optax_polyak._auto_adamw.norms import GradientNorms
-from optax_polyak._auto_adamw.step import AutoAdamWState
-from optax_polyak._auto_adamw.step_size import StepSize
-from optax_polyak._auto_adamw.units import Units
-from optax_polyak._auto_svrg.extrapolation import Secants
-from optax_polyak._auto_svrg.scaling import Scales
-from optax_polyak._auto_svrg.state import AutoSVRGState
 from optax_polyak._base.scalars import Sum
 from optax_polyak._base.skipping import SkipCountState
+from optax_polyak._heuristics.adasps_adam import AdaSPSAdamState
+from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
+from optax_polyak._heuristics.auto_adamw.step import AutoAdamWState
+from optax_polyak._heuristics.auto_adamw.step_size import StepSize
+from optax_polyak._heuristics.auto_adamw.units import Units
+from optax_polyak._heuristics.auto_svrg.extrapolation import Secants
+from optax_polyak._heuristics.auto_svrg.scaling import Scales
+from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
+from optax_polyak._methods.adasls import LinesearchState
+from optax_polyak._methods.adasps import Accumulator, PolyakState
+from optax_polyak._methods.adasvrps import ProxyState
+from optax_polyak._methods.baselines.adagrad_norm import AdaGradNormState
+from optax_polyak._methods.baselines.adasvrg import AdaSVRGState
+from optax_polyak._methods.baselines.decsps import DecSPSMemory
+from optax_polyak._methods.baselines.svrg import SGDState
+from optax_polyak._methods.curvature import Curvature
+from optax_polyak._methods.variance_reduction import Snapshot, SVRGState
 from optax_polyak._migration.format_2 import (
     LeafSizesState,
     RotatedAdamState,
@@ -26,17 +36,7 @@ from optax_polyak._migration.format_2 import (
     Typical,
 )
 from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState
-from optax_polyak._networks.adasps_adam import AdaSPSAdamState
-from optax_polyak._step_sizes.accumulator import Accumulator
-from optax_polyak._step_sizes.adagrad_norm import AdaGradNormState
-from optax_polyak._step_sizes.linesearch_rules import LinesearchState
-from optax_polyak._step_sizes.polyak_rules import DecSPSMemory, PolyakState
-from optax_polyak._transforms.averaging import AverageState
-from optax_polyak._variance_reduction.adasvrg import AdaSVRGState
-from optax_polyak._variance_reduction.curvature import Curvature
-from optax_polyak._variance_reduction.loopless import ProxyState, SGDState
-from optax_polyak._variance_reduction.method import Snapshot
-from optax_polyak._variance_reduction.wrapper import SVRGState
+from optax_polyak._wrappers.averaging import AverageState
 
 # The modules that pickles of format 1 (commit 0e28f95) name, with their classes.
 _FORMAT_1: dict[str, list[type]] = {

@@ -32,6 +32,11 @@ POLYAK = ["adasps", "adasps+momentum", "adasps_adam", "sps", "decsps", "adasvrps
 SEARCHING = ["adasls", "adasls+momentum", "sls", "adasvrls"]
 # The others have a learning rate or a default cap, in the units of the loss.
 UNIT_FREE = sorted({*SETTINGS} - {"decsps", "sls", "adagrad_norm", "svrg", "loopless_svrg"})
+# One configuration for each distinct code path, for the tests that compile the most.
+# The others only leave out a part of one of these, or change its scalar formula.
+PATHS = sorted(
+    {*SETTINGS} - {"adasps", "adasls", "auto_adamw", "sps", "sls", "svrg", "adagrad_norm"}
+)
 
 
 def factory(name):

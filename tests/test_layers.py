@@ -11,12 +11,10 @@ import optax_polyak
 PACKAGE = Path(optax_polyak.__file__).parent
 LAYERS = [
     "_base",
-    "_step_sizes",
-    "_transforms",
-    "_variance_reduction",
-    "_auto_svrg",
-    "_auto_adamw",
-    "_networks",
+    "_tracing",
+    "_methods",
+    "_wrappers",
+    "_heuristics",
     "_migration",
     "_minimize",
     "_stored",
@@ -59,8 +57,18 @@ def test_no_import_runs_upward():
         "import optax_polyak",
         "from optax_polyak import minimize",
         "from .._minimize import loop",
-        "def late(): from optax_polyak._variance_reduction.proxy import Proxy",
+        "def late(): from optax_polyak._wrappers.projection import project",
     ],
 )
 def test_the_check_sees_every_form_of_import(source):
-    assert upward_imports(source, "optax_polyak._step_sizes.armijo")
+    assert upward_imports(source, "optax_polyak._methods.armijo")
+
+
+def test_only_one_module_imports_jax_extend():
+    users = [
+        path.relative_to(PACKAGE).as_posix()
+        for path in PACKAGE.rglob("*.py")
+        for name in imported(path.read_text("utf-8"), "optax_polyak")
+        if name.startswith("jax.extend")
+    ]
+    assert users == ["_tracing/extend.py"]

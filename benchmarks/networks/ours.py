@@ -16,7 +16,7 @@ from benchmarks.networks.peers import matrices
 from benchmarks.networks.scores import Score, Scores
 from benchmarks.networks.task import Tree
 from benchmarks.networks.training import Factory, Setting
-from optax_polyak._auto_adamw import (
+from optax_polyak._heuristics.auto_adamw import (
     norms,
     optimizer,
     orthogonal,

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.scalars import positive_or
+from optax_polyak._base.scalars import positive_or, safe_sqrt
 
 Tree = Any
 
@@ -99,11 +100,22 @@ def dot(tree: Tree, other: Tree, dtype: Any, unit: Any = None) -> jax.Array:
     return sum(jax.tree.leaves(products), jnp.zeros([], dtype))
 
 
-def norm(tree: Tree, dtype: Any) -> jax.Array:
-    """The Euclidean norm, free of overflow and underflow at the cost of two passes."""
-    peaks = [jnp.abs(x).max(initial=0).astype(dtype) for x in jax.tree.leaves(tree)]
-    unit = positive_or(jnp.array(peaks, dtype).max(initial=0), 1)
-    return jnp.sqrt(unit) * jnp.sqrt(dot(tree, tree, dtype, unit))
+def _each_leaf(fn: Callable[..., Any], dtype: Any, leaves: list[jax.Array]) -> jax.Array:
+    return jnp.array([fn(x).astype(dtype) for x in leaves], dtype)
+
+
+def norm(
+    tree: Tree, dtype: Any, reduce: Callable[..., jax.Array] = _each_leaf
+) -> jax.Array:
+    """The Euclidean norm, free of overflow and underflow at the cost of two passes.
+
+    reduce(fn, dtype, leaves) is the vector of fn(leaf) for all the leaves.
+    """
+    leaves = jax.tree.leaves(widen(tree))
+    peaks = reduce(lambda x: abs(x).max(initial=0), dtype, leaves)
+    unit = jax.lax.stop_gradient(positive_or(peaks.max(initial=0), 1))
+    squares = reduce(lambda x: squared(x / unit.astype(x.dtype)).sum(), dtype, leaves)
+    return unit * safe_sqrt(squares.sum())
 
 
 def zero_unless(condition: Any, tree: Tree) -> Tree:

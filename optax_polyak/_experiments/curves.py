@@ -11,7 +11,7 @@ import optax_polyak as polyak
 from optax_polyak._base.states import find_states
 from optax_polyak._experiments.problems import Problem
 from optax_polyak._experiments.results import Curve, stack
-from optax_polyak._variance_reduction.wrapper import SVRGState
+from optax_polyak._methods.variance_reduction import SVRGState
 
 
 def epochs_at_equal_cost(optimizer: optax.GradientTransformation, epochs: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from optax_polyak._experiments import newton
-from optax_polyak._transforms.chunked_gradients import Loss
+from optax_polyak._wrappers.chunked_gradients import Loss
 
 _DENSE_FROM = 0.25  # the share of non-zeros at which dense storage costs about the same
 

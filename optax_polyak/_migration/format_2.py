@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_polyak._auto_adamw.matrices import matrix_shape
-from optax_polyak._auto_adamw.norms import GradientNorms
-from optax_polyak._auto_adamw.step import AutoAdamWState
-from optax_polyak._auto_adamw.step_size import StepSize
-from optax_polyak._auto_adamw.units import Units
 from optax_polyak._base.trees import Tree
+from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
+from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
+from optax_polyak._heuristics.auto_adamw.step import AutoAdamWState
+from optax_polyak._heuristics.auto_adamw.step_size import StepSize
+from optax_polyak._heuristics.auto_adamw.units import Units
 from optax_polyak._migration.paths import Leaves, Path, below, by_path, mismatch
 
 

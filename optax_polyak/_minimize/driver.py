@@ -25,7 +25,7 @@ from optax_polyak._minimize.penalty import L1, strengths
 from optax_polyak._minimize.result import MinimizeResult, MinimizeState, Status
 from optax_polyak._minimize.stopping.criteria import DEFAULT_TOL
 from optax_polyak._minimize.vectors import Layout
-from optax_polyak._transforms.projection import check_projection
+from optax_polyak._wrappers.projection import check_projection
 
 
 def _check_call(

@@ -10,10 +10,10 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.programs import Program
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._base.trees import Tree, norm, static_field
 from optax_polyak._minimize.vectors import Layout, Point, Preconditioner, times
+from optax_polyak._tracing.programs import Program
 
 
 @dataclasses.dataclass(frozen=True)

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import optax
 
-from optax_polyak._auto_svrg.optimizer import AutoSVRGState, auto_svrg
-from optax_polyak._base.programs import Trace
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree, cast_like, same_shapes
+from optax_polyak._heuristics.auto_svrg.optimizer import AutoSVRGState, auto_svrg
+from optax_polyak._methods.refresh_schedules import periodic_refresh
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.methods.interface import Method
@@ -19,7 +19,7 @@ from optax_polyak._minimize.methods.optax_method import OptaxMethod
 from optax_polyak._minimize.nonsmooth import Constraint, L1Term, Term
 from optax_polyak._minimize.problem import Problem, trace_problem
 from optax_polyak._minimize.vectors import Layout
-from optax_polyak._variance_reduction.refresh import periodic_refresh
+from optax_polyak._tracing.programs import Trace
 
 Projection = Callable[[Tree], Tree]
 # Up to here, rows are too few for batches to save the default method anything.

@@ -13,13 +13,13 @@ import pytest
 from flax import serialization
 
 import optax_polyak as polyak
-from tests.compatibility import runs
+from tests.compatibility import networks, runs
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMAT_1 = FIXTURES / "format-1"
 RELEASES = sorted(path.parent for path in FIXTURES.glob("*/*/surface.json"))
 STORED = [(r, path.stem) for r in RELEASES for path in sorted(r.glob("*.pickle"))]
-# `test_migration.py` opens these.
+# `tests/migration` opens these.
 MIGRATED = [
     (FIXTURES / "format-2" / "ac585cf", n) for n in ("auto_adamw", "minimize-auto_adamw")
 ]
@@ -31,6 +31,10 @@ FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0
 @functools.cache
 def from_orbax(release):
     template = {name: runs.arrays(runs.begun(name)) for r, name in STORED if r == release}
+    return restore(release, template)
+
+
+def restore(release, template):
     targets = ocp.checkpoint_utils.construct_restore_args(template)
     wanted = ocp.args.PyTreeRestore(template, restore_args=targets, partial_restore=True)
     with ocp.PyTreeCheckpointer() as checkpointer:
@@ -61,6 +65,17 @@ def test_a_stored_run_opens_whole_and_resumes(release, name):
     for saved in (pickled, flax, from_orbax(release)[name]):
         chex.assert_trees_all_equal(runs.arrays(saved), runs.arrays(pickled))
         np.testing.assert_allclose(as_released(release, name, saved), expected, 1e-3, 1e-5)
+
+
+@pytest.mark.parametrize("name", networks.OPTIMIZERS)
+def test_a_network_stored_in_mid_run_opens_whole_and_finishes(name):
+    folder, like = FIXTURES / "format-3" / "b039694" / "networks", networks.start(name)
+    pickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
+    chex.assert_trees_all_equal_shapes_and_dtypes(pickled, like)
+    flax = from_flax(like, folder / f"{name}.msgpack")
+    chex.assert_trees_all_equal(pickled, flax, restore(folder, {name: like})[name])
+    then = json.loads((folder / "final_losses.json").read_text())[name]
+    assert networks.final_loss(name, pickled) == pytest.approx(then, rel=0.1)
 
 
 def test_the_default_goes_on_from_a_stored_result_and_gets_further():

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import SETTINGS, build, each, factory
+from tests.catalogue import PATHS, SETTINGS, build, each, factory
 from tests.problems import Quadratic, draw, run, update
 
 
@@ -43,7 +43,7 @@ def descend(name, params, loss_dtype):
     return state
 
 
-@each()
+@each(PATHS)
 def test_mixed_and_complex_parameters_under_strict_promotion(name, strict):
     params = {
         "brain": jnp.full((2, 2), 0.5, jnp.bfloat16),
@@ -60,13 +60,13 @@ def test_mixed_and_complex_parameters_under_strict_promotion(name, strict):
     )
 
 
-@each()
+@each(PATHS)
 def test_bfloat16_throughout(name):
     state = descend(name, jnp.full(4, 0.5, jnp.bfloat16), jnp.bfloat16)
     assert optax.tree.get(state, "learning_rate", jnp.zeros(())).dtype == jnp.float32
 
 
-@each()
+@each(PATHS)
 @pytest.mark.parametrize("other", [np.float32, np.float64])
 def test_x64(name, other, x64, strict):
     params = jnp.full(2, 0.5, jnp.float32), jnp.full(2, 0.5, other)

@@ -16,15 +16,17 @@ PROBLEM, BATCHES = Quadratic(), draw(12, 12)
 @each()
 def test_wrapped_in_every_combinator_it_takes_the_same_steps(name, x64):
     injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name])
+    ours = optax.apply_if_finite(optax.chain(injected, optax.scale(2.0)), 3)
+    multi = optax.MultiSteps(optax.partition({0: optax.masked(ours, True)}, 0), 2)
     wrapped = optax.named_chain(
-        ("first", optax.identity()),
-        ("ours", optax.apply_if_finite(optax.chain(injected, optax.scale(2.0)), 3)),
+        ("first", optax.masked(optax.set_to_zero(), False)),
+        ("ours", optax.GradientTransformationExtraArgs(multi.init, multi.update)),
         ("last", optax.scale_by_schedule(lambda count: 0.5)),
     )
     plain = run(build(name), PROBLEM, BATCHES)
-    np.testing.assert_allclose(
-        run(wrapped, PROBLEM, BATCHES).iterates, plain.iterates, 1e-9
-    )
+    # The masks leave out nothing, and each step's two micro-batches are the same.
+    twice = run(wrapped, PROBLEM, np.repeat(BATCHES, 2, axis=0))
+    np.testing.assert_allclose(twice.iterates[1::2], plain.iterates, 1e-9)
     assert not optax.tree.get(plain.states, "num_skipped").any()
     if name != "loopless_svrg":
         assert (optax.tree.get(plain.states, "learning_rate") > 0).all()

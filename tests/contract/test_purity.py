@@ -14,7 +14,7 @@ from jax.experimental import serialize_executable
 
 import optax_polyak as polyak
 from optax_polyak import _stored
-from tests.catalogue import build, each
+from tests.catalogue import PATHS, build, each
 from tests.problems import Quadratic, update
 from tests.test_layers import PACKAGE
 
@@ -37,7 +37,7 @@ def flat_step(name):
     return step, leaves
 
 
-@each()
+@each(PATHS)
 def test_a_step_serializes_exports_and_lowers_for_accelerators(name):
     step, arguments = flat_step(name)
     traced = jax.jit(step).trace(*arguments)

@@ -16,8 +16,8 @@ from tests.problems import Quadratic, draw, run, update
 PROBLEM = Quadratic()
 
 
-def messages(fn, *arguments):
-    with warnings.catch_warnings(record=True, action="always") as found:
+def messages(fn, *arguments, action="always"):
+    with warnings.catch_warnings(record=True, action=action) as found:
         jax.block_until_ready(fn(*arguments))
     return [str(warning.message) for warning in found]
 
@@ -31,10 +31,12 @@ def eager_steps(opt, values, slope=1.0):
 
 
 @each(POLYAK)
-def test_a_loss_below_f_min_is_named_once_in_each_eager_run(name):
+def test_a_loss_below_f_min_is_named_once_under_pythons_default_filter(name):
     injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name])
-    for opt in (build(name), build(name), injected):
-        (message,) = messages(eager_steps, opt, [1.0, -1.0, -2.0, 1.0, -1.0])
+    for opt in (build(name), injected):
+        values = [1.0, -1.0, -2.0, 1.0, -1.0]
+        assert len(messages(eager_steps, opt, values)) == 3
+        (message,) = messages(eager_steps, opt, values, action="default")
         assert "below `f_min`" in message
         assert "lower `f_min`" in message
     assert not messages(eager_steps, build(name), [1.0, np.nan, -np.inf])
@@ -42,7 +44,7 @@ def test_a_loss_below_f_min_is_named_once_in_each_eager_run(name):
 
 @pytest.mark.parametrize(("slope", "count"), [(1.0, 1), (0.0, 0)])
 def test_at_the_bound_only_a_loss_with_a_gradient_is_stalled(slope, count):
-    assert len(messages(eager_steps, polyak.adasps(), [0.0] * 3, slope)) == count
+    assert len(messages(eager_steps, polyak.adasps(), [0.0], slope)) == count
 
 
 def test_a_likelihood_that_falls_through_the_bound_finds_its_spread_under_jit():

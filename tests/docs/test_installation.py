@@ -1,7 +1,6 @@
 """Installations outside the checkout. As in Colab, none may replace a JAX that is there."""
 
 import os
-import re
 import subprocess
 import tomllib
 import venv
@@ -11,7 +10,7 @@ import pytest
 
 import optax_polyak as polyak
 from tests.docs.notebooks import PATHS
-from tests.docs.recipes import ROOT
+from tests.docs.recipes import ROOT, python_blocks
 
 pytestmark = pytest.mark.skipif(
     "POLYAK_INSTALL" not in os.environ, reason="downloads packages: run make test-install"
@@ -47,9 +46,7 @@ def test_the_readmes_examples_run(python, source, tmp_path):
         python("-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, ROOT)
         (target,) = tmp_path.glob("*.whl")
     python("-m", "pip", "install", "--quiet", target)
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S
-    )
+    blocks = [code for _, code in python_blocks(ROOT / "README.md")]
     output = python("-c", "".join(blocks) + "print(result.status, polyak.__version__)")
     python("-m", "pip", "uninstall", "--quiet", "--yes", PROJECT["name"])
     assert output.split() == ["converged", polyak.__version__]

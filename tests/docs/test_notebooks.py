@@ -5,11 +5,13 @@ import importlib.metadata
 import re
 import subprocess
 import sys
+import types
 
 import nbformat
 import pytest
 
 from tests.docs.notebooks import PATHS
+from tests.docs.recipes import ROOT
 
 CLAIMS = {
     "1_quick_start": "final_loss < 1.1 * result.history.loss[-1] < 0.08",
@@ -28,6 +30,8 @@ def test_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         cell.get("outputs", []).clear()
+    first = notebook.cells[0]  # which installs the package, unless it is there
+    first.source = first.source.replace('SOURCE = ""', f"SOURCE = {str(ROOT)!r}")
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CLAIMS[path.stem]}"))
     nbformat.write(notebook, copy := tmp_path / path.name)
     run = "from nbclient.cli import main; main()"
@@ -45,6 +49,23 @@ def test_it_can_be_read_without_running(path):
     assert not re.search(r'"(stderr|error)"|site-packages', text)
 
 
+def pretend_installed(monkeypatch, versions):
+    found = [types.SimpleNamespace(name=k, version=v) for k, v in versions.items()]
+    monkeypatch.setattr(importlib.metadata, "distributions", lambda: found)
+
+
+@pytest.mark.parametrize(
+    ("jax", "flax", "is_too_old"),
+    [("0.11.1", "0.11.2", True), ("0.11.1", "0.12.12", False), ("0.7.2", "0.11.2", False)],
+)
+def test_the_first_cell_upgrades_a_flax_too_old_for_jax(jax, flax, is_too_old, monkeypatch):
+    calls, others = [], dict.fromkeys(["optax_polyak", "matplotlib", "scikit-learn"], "1")
+    monkeypatch.setattr(subprocess, "check_call", lambda command: calls.append(command[5:]))
+    pretend_installed(monkeypatch, {"jax": jax, "flax": flax, **others})
+    exec(nbformat.read(PATHS[3], 4).cells[0].source, {})
+    assert calls == [["flax>=0.12.12", f"jax=={jax}"]] * is_too_old
+
+
 @pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
 def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch):
     first, *rest = (c.source for c in nbformat.read(path, 4).cells if c.cell_type == "code")
@@ -52,8 +73,7 @@ def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch):
     monkeypatch.setattr(subprocess, "check_call", calls.append)
     exec(first, {})
     assert not calls
-    only_jax = [importlib.metadata.distribution("jax")]
-    monkeypatch.setattr(importlib.metadata, "distributions", lambda: only_jax)
+    pretend_installed(monkeypatch, {"jax": "0.10.2"})
     with pytest.raises(RuntimeError, match="Set SOURCE"):
         exec(first, {})
     exec(first.replace('SOURCE = ""', 'SOURCE = "my.whl"'), {})
@@ -63,4 +83,4 @@ def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch):
         if isinstance(node, ast.Import | ast.ImportFrom)
     } - {"jax", "numpy", "optax", "optax_polyak"}
     wanted = {name.replace("sklearn", "scikit-learn") for name in used}
-    assert {*calls[0][5:]} == {*wanted, "my.whl", f"jax=={only_jax[0].version}"}
+    assert {*calls[0][5:]} == {*wanted, "my.whl", "jax==0.10.2"}

@@ -13,7 +13,7 @@ import numpy as np
 from optax_polyak._base.trees import Tree, static_field
 from optax_polyak._minimize.inputs.arrays import to_device
 from optax_polyak._minimize.inputs.sparse import PackedMatrix, SparseBatch, is_sparse, pack
-from optax_polyak._transforms.chunked_gradients import count_rows, mean_over_chunks
+from optax_polyak._wrappers.chunked_gradients import count_rows, mean_over_chunks
 
 NUM_GROUPS = 16  # of rows, whose gradients show how much the rows disagree
 _CHUNK_ENTRIES = 2**18  # about a megabyte, so a gradient's second read comes from cache

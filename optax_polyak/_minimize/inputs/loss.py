@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from optax_polyak._base.arguments import real_scalar
-from optax_polyak._base.fingerprint import equations
-from optax_polyak._base.programs import Trace
+from optax_polyak._base.arguments import real_scalar, without_aux
 from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
 from optax_polyak._minimize.inputs.dataset import Dataset, prepare
 from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
 from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
 from optax_polyak._minimize.vectors import shapes_of
+from optax_polyak._tracing.fingerprint import equations
+from optax_polyak._tracing.programs import Trace
 
 
 class BoundLoss(NamedTuple):
@@ -41,12 +41,6 @@ def _convert(tree: Tree, name: str, converter: Converter, by_name: set[int]) -> 
         return converter.array(leaf, where)
 
     return jax.tree.map_with_path(convert, tree)
-
-
-def _without_aux(result: Any) -> Any:
-    if not isinstance(result, tuple | list) or len(result) != 2:
-        raise TypeError("With has_aux=True, `loss` must return a pair (loss, aux).")
-    return result[0]
 
 
 def bind(
@@ -75,8 +69,11 @@ def bind(
                 "The result of `loss` must be a scalar, not a tuple: for (loss, aux), "
                 "pass has_aux=True."
             )
-        result = _without_aux(result) if has_aux else result
-        return real_scalar(result, "The result of `loss`")
+        if has_aux and without_aux(result) is result:
+            raise TypeError("With has_aux=True, `loss` must return a pair (loss, aux).")
+        return real_scalar(
+            without_aux(result) if has_aux else result, "The result of `loss`"
+        )
 
     frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]
 

@@ -10,12 +10,12 @@ import optax
 
 from optax_polyak._base.scalars import counter
 from optax_polyak._base.states import find_states
+from optax_polyak._methods.adasls import LinesearchState
+from optax_polyak._methods.adasps import PolyakState
 from optax_polyak._minimize.result import History, Status
 from optax_polyak._minimize.stopping.criteria import DEFAULT_TOL
-from optax_polyak._minimize.stopping.termination import Epoch, Progress, first_that_holds
+from optax_polyak._minimize.stopping.termination import Epoch, Progress
 from optax_polyak._minimize.vectors import Point
-from optax_polyak._step_sizes.linesearch_rules import LinesearchState
-from optax_polyak._step_sizes.polyak_rules import PolyakState
 
 _PATIENCE = 3  # epochs that an optimizer gets to recover from a non-finite loss
 _MAX_SKIPPED_STEPS = 100  # in whole epochs, before the run is given up
@@ -62,13 +62,14 @@ def check(
     rise = jnp.where(is_converged, 1e-4, 0.1) * abs(new.first_value)
     # At a minimum, steps are skipped because nothing is left to do.
     skips = ~is_converged & (2 * skipped > steps_per_epoch) & (relative_grad > DEFAULT_TOL)
-    cases = [
-        (~is_finite | (point.value > new.first_value + rise), Status.diverged),
-        (skips, Status.skipped),
-    ]
+    diverges = ~is_finite | (point.value > new.first_value + rise)
     is_stuck = new.skipped_epochs >= math.ceil(_MAX_SKIPPED_STEPS / steps_per_epoch)
     gives_up = (is_stuck & (epoch.tol > 0)) | (new.non_finite_epochs >= _PATIENCE)
-    status = first_that_holds(cases, progress.status)
+    status = jnp.select(
+        [diverges, skips],
+        [np.int32(Status.diverged), np.int32(Status.skipped)],
+        progress.status,
+    )
     return new, progress._replace(status=status, is_final=progress.is_final | gives_up)
 
 

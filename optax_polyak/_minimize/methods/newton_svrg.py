@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._auto_svrg.optimizer import auto_svrg
 from optax_polyak._base.scalars import counter, positive_or
 from optax_polyak._base.trees import Tree, all_finite
+from optax_polyak._heuristics.auto_svrg.optimizer import auto_svrg
+from optax_polyak._methods.secants import GROWTH, SecantAverages
 from optax_polyak._minimize.curvature.model import Model
 from optax_polyak._minimize.methods.interface import Counts
 from optax_polyak._minimize.methods.line_search import line_search
@@ -30,8 +31,8 @@ from optax_polyak._minimize.stopping.termination import (
 from optax_polyak._minimize.vectors import Point
 
 _SAFETY = 0.6  # of the measured step size; the noise stops shrinking at about 1
-_FIRST_RATE, _GROWTH = 0.01, 1.5  # of the step size, for which Newton's would be 1
-_MEMORY = 0.9  # of the averages behind the step size
+_FIRST_RATE = 0.01  # of the step size, for which Newton's would be 1
+_WEIGHT = 0.1  # of a batch, in the averages behind the step size
 _AVERAGED = 1 / 3  # the last share of the steps, whose mean has less noise than any
 
 
@@ -39,15 +40,11 @@ class _Steps(NamedTuple):
     x: jax.Array
     total: jax.Array  # of the averaged moves
     rate: Any
-    curvature: Any  # avg |⟨Δx, Δg⟩|
-    variation: Any  # avg ΔgᵀPΔg
+    averages: SecantAverages
 
 
 def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, jax.Array]:
-    """The move from the snapshot after one pass, and the last step size.
-
-    The step size is that of `auto_svrg`, preconditioned: avg⟨Δx, Δg⟩ / avg ΔgᵀPΔg.
-    """
+    """The move from the snapshot after one pass, and the last step size."""
     data, face, precondition = problem.data, model.first.face, model.preconditioner.apply
     count, dtype = data.steps_per_epoch, snapshot.x.dtype
     averaged = max(round(_AVERAGED * count), 1)
@@ -59,16 +56,15 @@ def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, j
         batch = data.nth_run(model.first.first_row, index, data.batch_size)
         change = problem.grad(old.x, batch) - problem.grad(snapshot.x, batch)
         direction = precondition(change)
-        curvature = _MEMORY * old.curvature + abs(((old.x - snapshot.x) * change).sum())
-        variation = _MEMORY * old.variation + (direction * change).sum()
-        allowed = positive_or(_SAFETY * curvature / variation, jnp.inf)
-        rate = jnp.minimum(allowed, jnp.where(index > 0, _GROWTH, 1) * old.rate)
+        curvature = ((old.x - snapshot.x) * change).sum()
+        averages = old.averages.add(curvature, (direction * change).sum(), _WEIGHT)
+        rate = averages.step_size(_SAFETY, jnp.where(index > 0, GROWTH, 1) * old.rate)
         x = face.clip(old.x - rate * (direction + drift))
         total = old.total + jnp.where(index >= count - averaged, x - snapshot.x, 0)
-        return _Steps(x, total, rate, curvature, variation)
+        return _Steps(x, total, rate, averages)
 
     zero, rate = np.zeros([], dtype), np.asarray(_FIRST_RATE, dtype)
-    start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, zero, zero)
+    start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, SecantAverages(zero, zero))
     end = jax.lax.fori_loop(np.int32(0), np.int32(count), take_step, start)
     # Averaging would lose the exact zeros that clipping makes.
     return jnp.where(end.x == 0, -snapshot.x, end.total / averaged), end.rate

@@ -11,11 +11,11 @@ import optax
 
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at
-from optax_polyak._base.programs import Program, Trace
 from optax_polyak._base.scalars import counter, positive_or
 from optax_polyak._base.skipping import skip_counters
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree, cast_like, norm, static_field
+from optax_polyak._methods.variance_reduction import SVRGState
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.methods import monitor
@@ -30,9 +30,9 @@ from optax_polyak._minimize.stopping.termination import (
     check_termination,
 )
 from optax_polyak._minimize.vectors import Point, shapes_of
-from optax_polyak._transforms.averaging import AverageState, average_iterates
-from optax_polyak._transforms.chunked_gradients import value_and_grad
-from optax_polyak._variance_reduction.wrapper import SVRGState
+from optax_polyak._tracing.programs import Program, Trace
+from optax_polyak._wrappers.averaging import AverageState, average_iterates
+from optax_polyak._wrappers.chunked_gradients import value_and_grad
 
 
 def _num_skipped(opt_state: optax.OptState) -> jax.Array:

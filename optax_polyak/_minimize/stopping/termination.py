@@ -47,14 +47,6 @@ class Progress(NamedTuple):
         return cls(status, jnp.array(False), inf, inf, inf, counter(), counter())
 
 
-def first_that_holds(
-    cases: list[tuple[jax.Array, Status]], otherwise: jax.Array
-) -> jax.Array:
-    for holds, status in reversed(cases):
-        otherwise = jnp.where(holds, np.int32(status), otherwise)
-    return otherwise
-
-
 def build_model(problem: Problem, point: Point, epoch: Epoch, progress: Progress) -> Model:
     word = scramble(scramble(epoch.key[0] + epoch.number.astype(jnp.uint32)) ^ epoch.key[1])
     first_row = jax.lax.rem(word, np.uint32(problem.data.num_rows)).astype(jnp.int32)
@@ -96,7 +88,10 @@ def _classify(
         (stalled & is_near & model.is_solved, Status.precision),
         (stalled, Status.stalled),
     ]
-    return first_that_holds(cases, counter() + Status.max_epochs.value), stops
+    conditions, statuses = zip(*cases, strict=True)
+    return jnp.select(
+        conditions, [*map(np.int32, statuses)], np.int32(Status.max_epochs)
+    ), stops
 
 
 def check_termination(

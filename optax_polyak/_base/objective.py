@@ -1,0 +1,37 @@
+"""The function that a step-size rule minimizes."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from optax_polyak._base.scalars import Scalar
+from optax_polyak._base.trees import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The batch's loss f_i, or the proxy that variance reduction puts in its place.
+
+    A proxy is passed to a rule as its `value_fn`, since Optax's line searches refuse any
+    other keyword.
+    """
+
+    value: Scalar | None  # f_i(x_t), which a proxy equals at x_t
+    batch_grad: Tree  # ∇f_i(x_t)
+    fn: Any = None  # the function of the parameters; a Polyak rule needs none
+    # How far its lower bound lies below that of f_i. None if it is known to have no bound.
+    depth: Any = 0.0
+    cap: jax.Array | None = None  # on a Polyak rule's step size
+
+    @property
+    def offset(self) -> jax.Array | float:
+        """What gives it the lower bound of f_i, or 0 if nothing does."""
+        if self.depth is None:
+            return 0.0
+        return jnp.where(self.depth < jnp.inf, self.depth, 0)
+
+    def __call__(self, params: Tree) -> jax.Array:
+        """For other libraries' rules. Ours leave out the offset, which costs precision."""
+        return self.fn(params) + self.offset

@@ -1,0 +1,1 @@
+"""Our own optimizers, which have no proof."""

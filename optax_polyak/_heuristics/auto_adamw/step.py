@@ -1,0 +1,140 @@
+"""The state of `auto_adamw`, and one step as a sequence of its parts."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak._base import trees
+from optax_polyak._base.scalars import counter, increment
+from optax_polyak._base.trees import (
+    Tree,
+    all_finite,
+    cast_like,
+    dot,
+    scalar_dtype,
+    scale,
+    wide_dtype,
+    widen,
+)
+from optax_polyak._heuristics.auto_adamw import moments, step_size
+from optax_polyak._heuristics.auto_adamw.batching import entries, reduce_leaves
+from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
+from optax_polyak._heuristics.auto_adamw.orthogonal import orthogonalize
+from optax_polyak._heuristics.auto_adamw.pretraining import looks_pretrained
+from optax_polyak._heuristics.auto_adamw.step_size import StepSize
+from optax_polyak._heuristics.auto_adamw.units import Units
+
+
+class AutoAdamWState(NamedTuple):
+    """Only the two moments have the parameters' tree, as Flax and Optax expect."""
+
+    num_steps: jax.Array
+    num_skipped: jax.Array
+    learning_rate: jax.Array
+    mean: Tree
+    mean_square: Tree
+    norms: GradientNorms
+    units: Units
+    step_size: StepSize
+
+
+class Settings(NamedTuple):
+    total_steps: jax.Array  # infinite for a run with no end
+    momentum: jax.Array
+    step_scale: jax.Array
+    weight_decay: jax.Array
+
+
+class Bound(NamedTuple):
+    """What Polyak's step size needs."""
+
+    gap: jax.Array  # the loss minus its lower bound
+    grad: Tree  # the loss's own gradient, before any clipping
+
+
+def init(params: Tree) -> AutoAdamWState:
+    dtype = scalar_dtype(params)
+    mean = jax.tree.map(lambda x: jnp.zeros_like(x, wide_dtype(x)), params)
+    mean_square = jax.tree.map(lambda x: jnp.zeros_like(x, jnp.finfo(x.dtype).dtype), mean)
+    return AutoAdamWState(
+        num_steps=counter(),
+        num_skipped=counter(),
+        learning_rate=jnp.zeros([], dtype),
+        mean=mean,
+        mean_square=mean_square,
+        norms=GradientNorms.empty(dtype),
+        units=Units.unknown(len(jax.tree.leaves(params)), dtype),
+        step_size=StepSize.first(dtype),
+    )
+
+
+@jax.jit
+def step(
+    grads: Tree,
+    state: AutoAdamWState,
+    params: Tree,
+    decayed: Tree,
+    settings: Settings,
+    bound: Bound | None,
+) -> tuple[Tree, AutoAdamWState]:
+    """`decayed` is `params`, with zeros for the leaves that have no weight decay.
+
+    The lists of leaves are g for the gradient, m and v for the moments, d for the
+    direction, x for the parameters and w for the decayed ones. The functions of one leaf
+    are jitted so that each is traced once for a shape.
+    """
+    dtype = state.learning_rate.dtype
+    g, x, w = map(jax.tree.leaves, (cast_like(grads, state.mean), widen(params), decayed))
+    m, v = map(jax.tree.leaves, (state.mean, state.mean_square))
+    t, total = increment(state.num_steps).astype(dtype), settings.total_steps
+
+    norm = trees.norm(g, dtype, reduce_leaves)
+    slopes = reduce_leaves(moments.slope, dtype, g, m, v)
+    usable = all_finite((norm, slopes, settings.step_scale, bound))
+    norms = state.norms.add(norm, t)
+
+    slope = (state.units.current * slopes).sum()
+    pretrained = jnp.where(
+        t == 1, looks_pretrained(x, dtype), state.step_size.is_pretrained
+    )
+    found = state.step_size._replace(is_pretrained=pretrained).search(slope, t, total)
+    found = found.back_off(slope, norms.log_change(state.norms))
+    may_grow = (found.share == 1) | (t > step_size.search_steps(total))
+    units = state.units.advance(x, slopes, may_grow)
+    prior = step_size.prior(t, total, settings.momentum)
+    rate = settings.step_scale * found.factor * norms.damping() * prior
+
+    stepped = [
+        moments.adam_step(*leaves, settings.momentum, t, usable)
+        for leaves in zip(scale(norms.gradient_scale(norm), g), m, v, strict=True)
+    ]
+    d, m, v = ([leaves[k] for leaves in stepped] for k in range(3))
+
+    @jax.jit
+    def direction(d: jax.Array, v: jax.Array, w: jax.Array, unit: jax.Array) -> jax.Array:
+        # Orthogonalization would also move the entries that have never had a gradient.
+        d = jnp.where(v > 0, d, 0)
+        d += settings.weight_decay.astype(d.dtype) * w.astype(d.dtype)
+        return jnp.where(usable, unit.astype(d.dtype) * d, 0)
+
+    d = list(map(direction, orthogonalize(d), v, w, entries(units.current)))
+    if bound is not None:
+        descent = dot(d, jax.tree.leaves(bound.grad), dtype)
+        rate = jnp.minimum(rate, step_size.polyak_step_size(bound.gap, descent))
+
+    new = state._replace(
+        num_steps=increment(state.num_steps),
+        learning_rate=rate,
+        norms=norms,
+        units=units,
+        step_size=found,
+    )
+    state = optax.tree.where(usable, new, state)._replace(
+        num_skipped=increment(state.num_skipped, ~usable),
+        mean=jax.tree.unflatten(jax.tree.structure(state.mean), m),
+        mean_square=jax.tree.unflatten(jax.tree.structure(state.mean_square), v),
+    )
+    updates = jax.tree.unflatten(jax.tree.structure(grads), scale(-state.learning_rate, d))
+    return cast_like(updates, grads), state

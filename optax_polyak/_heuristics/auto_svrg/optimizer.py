@@ -1,0 +1,159 @@
+"""`auto_svrg`, put together from its step size, scaling, acceleration and recovery."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak._base.scalars import counter, positive_or
+from optax_polyak._base.skipping import commit
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    cast_like,
+    norm,
+    scale,
+    subtract,
+    zero_unless,
+)
+from optax_polyak._heuristics.auto_svrg import momentum, recovery, step_size
+from optax_polyak._heuristics.auto_svrg.extrapolation import extrapolate
+from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
+from optax_polyak._methods.variance_reduction import (
+    Method,
+    Outcome,
+    Refresh,
+    RefreshProb,
+    Sample,
+    variance_reduced,
+)
+
+# Divides the step where the loss is concave, since steps there grow by themselves. At
+# full length, or with momentum, they would cross the valley and end on the next plateau.
+_CONCAVE_BRAKE = 2
+
+
+def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.Array]:
+    """Prepares an extrapolation if the loss fell since the last snapshot, else a return."""
+    dtype, full_grad = state.learning_rate.dtype, event.new.full_grad
+    move, change = zero_unless(~event.is_first, subtract(event.new, event.old))
+
+    grad_norm = norm(full_grad, dtype)
+    jump, secants, scales = optax.tree.zeros_like(move), state.secants, state.scales
+    if secants is not None:
+        jump, secants = extrapolate(secants, move, change, full_grad, dtype)
+    if scales is not None:
+        scales = scales.at_snapshot(full_grad, grad_norm)
+    variation = state.variation * (state.unit / positive_or(grad_norm, 1))
+    ahead = recovery.accept_snapshot(state)._replace(
+        variation=positive_or(variation, 0),
+        full_grad_norm=grad_norm,
+        scales=scales,
+        secants=secants,
+        velocity=jump,
+    )
+    first = step_size.first_step_size(ahead, event.new, event.value)
+    ahead = ahead._replace(learning_rate=positive_or(state.learning_rate, first))
+
+    rose, back = recovery.reject_if_worse(state, move, event.old, event.new)
+    state = optax.tree.where(rose, back, ahead)
+    return state._replace(jump_pending=jnp.array(True)), ~rose
+
+
+def _step(
+    old: AutoSVRGState, sample: Sample, findings: step_size.Findings, outcome: Outcome
+) -> tuple[Tree, AutoSVRGState]:
+    dtype, jumping = old.learning_rate.dtype, old.jump_pending
+    num_epochs = jnp.maximum(outcome.num_refreshes, 1)
+    epoch_length = outcome.num_steps.astype(dtype) / num_epochs.astype(dtype)
+    state, rate = step_size.measure(old, findings, epoch_length)
+    if state.scales is not None:
+        scales = state.scales.add(sample.snapshot_grad, findings.grad_norm)
+        state = state._replace(scales=scales)
+
+    # A new snapshot is x itself, so its full gradient serves as it is.
+    change = zero_unless(~jumping, findings.change)
+    grad = add_scale(change, 1, outcome.snapshot.full_grad)
+    rate = jnp.where(jumping & (state.num_vetoes > 0), 0, rate)
+    concave = findings.curvature < 0
+    rate = jnp.where(concave, rate / _CONCAVE_BRAKE, rate)
+    decay = jnp.zeros([], dtype)
+    if state.secants is not None:
+        decay = momentum.momentum_for(epoch_length)
+    updates, velocity = momentum.accelerate(
+        scale(-rate, state.precondition(grad)), state.velocity, decay, jumping, concave
+    )
+
+    state = state._replace(
+        num_strikes=counter(), velocity=velocity, jump_pending=jnp.array(False)
+    )
+    state = commit(outcome.usable, cast_like(state, old), old)
+    updates = zero_unless(outcome.usable, updates)
+    return recovery.undo_overflow(
+        state, updates, sample.params, findings.grad_norm, outcome
+    )
+
+
+def auto_svrg(
+    refresh_prob: RefreshProb,
+    *,
+    key: chex.PRNGKey | None = None,
+    precondition: bool = True,
+    accelerate: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    r"""SVRG that estimates its own step size. It is our heuristic, with no proof.
+
+    Use it for a loss that is a mean over a fixed data set. It needs no lower bound. With
+    :math:`w` the snapshot, SVRG already computes
+    :math:`\Delta g = \nabla f_t(x) - \nabla f_t(w)`. With :math:`\Delta x = x - w` and
+    running averages over about an epoch, the step size is
+
+    .. math::
+
+        \eta = 0.4 \, \frac{\text{avg}\, \langle \Delta x, \Delta g \rangle}{\text{avg}\,
+        \|\Delta g\|^2}.
+
+    That takes no further evaluation. If the loss has risen since the last snapshot, the new
+    snapshot is rejected and the parameters move back towards the old one.
+
+    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
+    ``full_grad_fn=``, which maps parameters to the gradient on all the data. It uses
+    ``value=``, if given, to choose the first step size.
+
+    Args:
+        refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
+            n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
+        key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        precondition: Whether to rescale coordinates whose gradients are far from the
+            typical size.
+        accelerate: Whether to use momentum, and to extrapolate at each snapshot to the
+            minimum of a quadratic fitted to the last snapshots. With a projection, turn
+            both options off, or the run converges to a wrong point.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2) - 100.0
+        >>> opt = polyak.auto_svrg(refresh_prob=1 / 20)
+        >>> result = polyak.minimize(loss, 0.0, jnp.arange(20.0), opt, batch_size=1)
+        >>> round(float(result.params), 2)
+        9.5
+
+    References:
+        Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive
+        Variance Reduction, NeurIPS, 2013.
+
+        Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
+        are Better Without the Outer Loop, ALT, 2020.
+    """
+    init = functools.partial(
+        AutoSVRGState.empty, precondition=precondition, accelerate=accelerate
+    )
+    method = Method(init, step_size.observe, _step, _refresh)
+    return variance_reduced(method, refresh_prob, key)

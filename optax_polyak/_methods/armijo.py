@@ -1,0 +1,167 @@
+"""The Armijo line search, the paper's Algorithm 4, on the grid anchor · βᵏ."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_polyak._base import settings
+from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
+from optax_polyak._methods.line import Line
+
+_FAR = 2.0**20  # a grid index that stands for "none found yet"
+_INTERPOLATED_TRIALS = 4
+_MAX_TRIALS = 40
+_MAX_PRINTED_TRIALS = 2000
+
+
+def satisfies_armijo(
+    line: Line, gamma: jax.Array, change: jax.Array, rho: Any
+) -> jax.Array:
+    """f(x − γ·g) − f(x) ≤ −ρ·γ·‖g‖², to within rounding."""
+    return jnp.isfinite(change) & (change <= line.noise - rho * gamma * line.slope)
+
+
+class Bracket(NamedTuple):
+    """Grid indices, held as floats; a larger index is a shorter step."""
+
+    rejected: jax.Array
+    accepted: jax.Array
+    candidate: jax.Array
+    accepted_change: jax.Array  # of the loss
+    hit_wall: jax.Array  # the loss at `rejected` was not finite
+    num_trials: jax.Array
+
+
+class Search(NamedTuple):
+    gamma: jax.Array
+    is_found: jax.Array
+    is_resolved: jax.Array  # the required decrease is well above rounding error
+    is_credible: jax.Array  # the loss fell, or no step was rejected
+    num_trials: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Armijo:
+    """The search's settings."""
+
+    max_learning_rate: Scalar | None  # γ_max
+    decrease_factor: Scalar  # β
+    slope_rtol: Scalar  # ρ
+    warm_start: bool
+    growth: Scalar | None = None
+
+    def __post_init__(self) -> None:
+        cap = self.max_learning_rate
+        settings.check_settings(
+            decrease_factor=self.decrease_factor, slope_rtol=self.slope_rtol
+        )
+        settings.check_optional(max_learning_rate=cap, growth=self.growth)
+        if self._needs_cap and (cap is None or settings.concrete(cap) == jnp.inf):
+            raise ValueError(
+                "With `growth` or `warm_start=False` the search backtracks from "
+                "`max_learning_rate`: set it to a finite number."
+            )
+
+    @property
+    def _needs_cap(self) -> bool:
+        return self.growth is not None or not self.warm_start
+
+    def _grid(self, line: Line, previous: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
+        """The anchor, the first trial, and whether the anchor is the longest step."""
+        dtype, cap = previous.dtype, self.max_learning_rate
+        cap = scalar(jnp.inf if cap is None else cap, dtype)
+        guess = positive_or(previous, 1 / line.slope)
+        anchor = jnp.where(cap == jnp.inf, guess, cap)
+        if self.growth is not None:
+            guess = scalar(self.growth, dtype) * positive_or(previous, jnp.inf)
+            anchor = positive_or(jnp.minimum(cap, guess), anchor)
+        return anchor, guess, (cap < jnp.inf) | self._needs_cap
+
+    def search(self, line: Line, previous: jax.Array) -> Search:
+        """Finds the γ that satisfies Armijo's condition and whose larger neighbour fails.
+
+        For a convex loss the accepted grid points are consecutive, so this is the γ that
+        backtracking from the cap returns. With `warm_start` the search begins at the
+        `previous` γ and closes a bracket; without, it is that backtracking loop.
+        """
+        dtype, slope, noise = previous.dtype, line.slope, line.noise
+        beta, rho = scalar(self.decrease_factor, dtype), scalar(self.slope_rtol, dtype)
+        anchor, guess, is_capped = self._grid(line, previous)
+        can_search = jnp.isfinite(line.start) & is_positive(slope) & is_positive(anchor)
+
+        def index_of(gamma: jax.Array) -> jax.Array:
+            return (jnp.log(gamma) - jnp.log(anchor)) / jnp.log(beta)
+
+        first = jnp.where(is_capped, 0, jnp.ceil(index_of(jnp.finfo(dtype).max / 4)))
+        last = jnp.floor(index_of(jnp.asarray(jnp.finfo(dtype).tiny)))
+
+        def next_index(bracket: Bracket, gamma: jax.Array, change: jax.Array) -> jax.Array:
+            # Where a parabola through the last trial meets the Armijo line.
+            bend = change + gamma * slope
+            margin = (1 - rho) * gamma * slope / (2 * bend)
+            fitted = jnp.ceil(
+                index_of(gamma * (margin + jnp.sqrt(margin**2 + noise / bend)))
+            )
+            # Failing that: bisect a closed bracket, and widen an open one ever faster.
+            stride = 2 ** bracket.num_trials.astype(dtype)
+            fallback = jnp.where(
+                bracket.accepted == _FAR,
+                bracket.rejected + stride,
+                jnp.maximum(
+                    jnp.floor((bracket.rejected + bracket.accepted) / 2),
+                    jnp.where(bracket.rejected < first, bracket.accepted - stride, first),
+                ),
+            )
+            can_interpolate = jnp.isfinite(fitted) & (bend > 0)
+            can_interpolate &= bracket.num_trials <= _INTERPOLATED_TRIALS
+            index = jnp.where(can_interpolate, fitted, fallback)
+            return jnp.clip(
+                index, bracket.rejected + 1, jnp.minimum(bracket.accepted - 1, last)
+            )
+
+        def is_open(bracket: Bracket) -> jax.Array:
+            budget = _MAX_TRIALS if self.warm_start else _MAX_PRINTED_TRIALS
+            has_room = bracket.rejected + 1 < jnp.minimum(bracket.accepted, last + 1)
+            return can_search & has_room & (bracket.num_trials < budget)
+
+        def try_candidate(bracket: Bracket) -> Bracket:
+            index = bracket.candidate
+            gamma = anchor * beta**index
+            change = line.change_at(gamma)
+            holds = satisfies_armijo(line, gamma, change, rho)
+            bracket = Bracket(
+                rejected=jnp.where(holds, bracket.rejected, index),
+                accepted=jnp.where(holds, index, bracket.accepted),
+                candidate=index + 1,
+                accepted_change=jnp.where(holds, change, bracket.accepted_change),
+                hit_wall=jnp.where(holds, bracket.hit_wall, ~jnp.isfinite(change)),
+                num_trials=bracket.num_trials + 1,
+            )
+            if self.warm_start:
+                return bracket._replace(candidate=next_index(bracket, gamma, change))
+            return bracket
+
+        warm = jnp.clip(jnp.round(index_of(guess)), first, last)
+        bracket = jax.lax.while_loop(
+            is_open,
+            try_candidate,
+            Bracket(
+                rejected=first - 1,
+                accepted=jnp.asarray(_FAR, dtype),
+                candidate=warm if self.warm_start else first,
+                accepted_change=jnp.zeros([], dtype),
+                hit_wall=jnp.array(False),
+                num_trials=counter(),
+            ),
+        )
+        gamma = anchor * beta**bracket.accepted
+        # A gradient that does not fit the loss also ends near the noise, but passes only
+        # thanks to it.
+        required = rho * gamma * slope
+        holds_exactly = bracket.accepted_change <= -required
+        is_resolved = required > jnp.where(holds_exactly, 2, 1000) * noise
+        is_found = (bracket.accepted < _FAR) & (is_resolved | ~bracket.hit_wall)
+        is_credible = (bracket.accepted_change < 0) | (bracket.accepted == first)
+        return Search(gamma, is_found, is_resolved, is_credible, bracket.num_trials)

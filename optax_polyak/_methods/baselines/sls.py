@@ -1,0 +1,120 @@
+"""SLS: the Armijo step itself as the step size."""
+
+import optax
+
+from optax_polyak._base.descent import descend
+from optax_polyak._base.scalars import Scalar
+from optax_polyak._methods.adasls import linesearch_rule
+from optax_polyak._methods.armijo import Armijo
+
+
+def scale_by_sls(
+    *,
+    max_learning_rate: Scalar | None = 10.0,
+    decrease_factor: Scalar = 0.9,
+    slope_rtol: Scalar = 0.1,
+    growth: Scalar | None = None,
+    warm_start: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    r"""Multiplies its input by the step size of `sls`.
+
+    `update` treats its input as a direction :math:`d`, searches downhill along it whichever
+    way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
+
+    `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
+    names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
+
+    Args:
+        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
+            bound.
+        decrease_factor: β, the ratio of one trial step to the next longer one.
+        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
+        growth: Starts the search at this factor times the previous γ, or at γ_max if that
+            is less. The published value is ``2 ** (batch_size / n)``.
+        warm_start: Whether the search starts from the previous γ. False backtracks from
+            γ_max at every step, as in the paper. On a convex loss both find the same γ.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax
+        >>> import optax_polyak as polyak
+        >>> opt = optax.chain(optax.sgd(1.0), polyak.scale_by_sls(max_learning_rate=0.25))
+        >>> x = jnp.array(2.0)
+        >>> opt.update(
+        ...     2 * x, opt.init(x), x, value=x**2, grad=2 * x, value_fn=lambda x: x**2
+        ... )[0]
+        Array(-1., dtype=float32)
+
+    References:
+        Vaswani et al., Painless Stochastic Gradient: Interpolation, Line-Search, and
+        Convergence Rates, NeurIPS, 2019.
+    """
+    armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start, growth)
+    # It has no memory, which its state holds as an empty tuple.
+    return linesearch_rule(
+        lambda dtype: (), lambda state, line, search: (search.gamma, (), search), armijo
+    )
+
+
+def sls(
+    *,
+    max_learning_rate: Scalar | None = 10.0,
+    decrease_factor: Scalar = 0.9,
+    slope_rtol: Scalar = 0.1,
+    growth: Scalar | None = None,
+    warm_start: bool = True,
+) -> optax.GradientTransformationExtraArgs:
+    r"""SLS: SGD whose step size is found by an Armijo line search on each batch.
+
+    With :math:`f_t` and :math:`g_t` the batch's loss and gradient, the step size is the
+    longest trial step :math:`\gamma` that satisfies
+
+    .. math::
+
+        f_t(x_t - \gamma g_t) \le f_t(x_t) - \rho \gamma \|g_t\|^2.
+
+    It is a baseline for `adasls`. It converges to a minimum only under interpolation, that
+    is, if one point minimizes every batch's loss.
+
+    `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
+    names, such as ``batch=``.
+
+    Args:
+        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
+            bound.
+        decrease_factor: β, the ratio of one trial step to the next longer one.
+        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
+        growth: Starts the search at this factor times the previous γ, or at γ_max if that
+            is less. The published value is ``2 ** (batch_size / n)``.
+        warm_start: Whether the search starts from the previous γ. False backtracks from
+            γ_max at every step, as in the paper. On a convex loss both find the same γ.
+
+    Returns:
+        An `optax.GradientTransformationExtraArgs`, whose updates go to
+        `optax.apply_updates`.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
+        >>> opt, x = polyak.sls(max_learning_rate=0.5), jnp.array(2.0)
+        >>> updates, _ = opt.update(
+        ...     2 * x, opt.init(x), x, value=x**2, value_fn=lambda x: x**2
+        ... )
+        >>> float(x + updates)
+        0.0
+
+    References:
+        Vaswani et al., Painless Stochastic Gradient: Interpolation, Line-Search, and
+        Convergence Rates, NeurIPS, 2019.
+    """
+    rule = scale_by_sls(
+        max_learning_rate=max_learning_rate,
+        decrease_factor=decrease_factor,
+        slope_rtol=slope_rtol,
+        growth=growth,
+        warm_start=warm_start,
+    )
+    return descend(rule)

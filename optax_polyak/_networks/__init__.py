@@ -1,1 +1,0 @@
-"""The paper's Polyak rule, adapted to neural networks."""

@@ -1,1 +1,0 @@
-"""Step-size rules, and the optimizers made of one rule."""

@@ -1,0 +1,1 @@
+"""The cache of compiled code. No other folder may use `jax.extend`."""

@@ -1,1 +1,0 @@
-"""The variance-reduction wrapper, its refresh schedules, and the published methods."""
