@@ -4,9 +4,8 @@ import dataclasses
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
-from optax_polyak._base.scalars import Scalar
+from optax_polyak._base.scalars import Scalar, positive_or
 from optax_polyak._base.trees import Tree
 
 
@@ -28,9 +27,7 @@ class Objective:
     @property
     def offset(self) -> jax.Array | float:
         """What gives it the lower bound of f_i, or 0 if nothing does."""
-        if self.depth is None:
-            return 0.0
-        return jnp.where(self.depth < jnp.inf, self.depth, 0)
+        return 0.0 if self.depth is None else positive_or(self.depth, 0)
 
     def __call__(self, params: Tree) -> jax.Array:
         """For other libraries' rules. Ours leave out the offset, which costs precision."""

@@ -98,13 +98,8 @@ def linesearch_rule(
     def init(params: Tree) -> LinesearchState[Memory]:
         arguments.check_unmasked(params)
         dtype = scalar_dtype(params)
-        return LinesearchState(
-            learning_rate=jnp.zeros([], dtype),
-            num_skipped=counter(),
-            num_linesearch_steps=counter(),
-            armijo_step=jnp.zeros([], dtype),
-            memory=empty_memory(dtype),
-        )
+        rate, gamma = jnp.zeros([], dtype), jnp.zeros([], dtype)
+        return LinesearchState(rate, counter(), counter(), gamma, empty_memory(dtype))
 
     def update(
         updates: Tree,
@@ -148,25 +143,13 @@ def scale_by_adasls(
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Multiplies its input by the step size of `adasls`.
+    r"""Multiplies its input by the step size of `adasls`, whose settings it takes.
 
     `update` treats its input as a direction :math:`d`, searches downhill along it whichever
     way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
     names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
-
-    Args:
-        c_scale: Divides the step size. The proofs ask for 1 or more.
-        c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
-        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
-            so far takes the place of its first term, and the step size may rise again.
-        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
-            bound.
-        decrease_factor: β, the ratio of one trial step to the next longer one.
-        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
-        warm_start: Whether the search starts from the previous γ. False backtracks from
-            γ_max at every step, as in the paper. On a convex loss both find the same γ.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -183,10 +166,6 @@ def scale_by_adasls(
         ...     2 * x, opt.init(x), x, value=x**2, grad=2 * x, value_fn=lambda x: x**2
         ... )[0]
         Array(-0.5, dtype=float32)
-
-    References:
-        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
-        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     constants = Constants(c_scale, c, restart_every).checked()
 

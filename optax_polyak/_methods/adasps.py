@@ -196,21 +196,13 @@ def scale_by_adasps(
     restart_every: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Multiplies its input by the step size of `adasps`.
+    r"""Multiplies its input by the step size of `adasps`, whose settings it takes.
 
     Given the loss's gradient as ``grad=``, `update` treats its input as a direction
     :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
     preconditioner can therefore come first in a chain.
 
     `update` needs ``value=``, the batch's loss.
-
-    Args:
-        c_scale: Divides the step size. The proofs ask for 1 or more.
-        f_min: A lower bound of every batch's loss.
-        c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
-        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
-            so far takes the place of its first term, and the step size may rise again.
-        max_learning_rate: An upper bound on the step size.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -225,10 +217,6 @@ def scale_by_adasps(
         >>> x = jnp.array([2.0])  # the loss is x²
         >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
         Array([-1.], dtype=float32)
-
-    References:
-        Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
-        Convergence and Variance Reduction, NeurIPS, 2023.
     """
     constants = Constants(c_scale, c, restart_every).checked()
 

@@ -12,18 +12,10 @@ import optax
 
 from optax_polyak._base.objective import Objective
 from optax_polyak._base.scalars import Scalar, scalar
-from optax_polyak._base.trees import (
-    Tree,
-    dot,
-    subtract,
-)
+from optax_polyak._base.trees import Tree, dot, subtract
 from optax_polyak._methods.adasls import adasls
 from optax_polyak._methods.adasvrps import on_proxy
-from optax_polyak._methods.variance_reduction import (
-    RefreshProb,
-    Sample,
-    variance_reduced,
-)
+from optax_polyak._methods.variance_reduction import RefreshProb, Sample, variance_reduced
 
 
 def adasvrls_step(

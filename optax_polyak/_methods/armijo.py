@@ -144,18 +144,10 @@ class Armijo:
             return bracket
 
         warm = jnp.clip(jnp.round(index_of(guess)), first, last)
-        bracket = jax.lax.while_loop(
-            is_open,
-            try_candidate,
-            Bracket(
-                rejected=first - 1,
-                accepted=jnp.asarray(_FAR, dtype),
-                candidate=warm if self.warm_start else first,
-                accepted_change=jnp.zeros([], dtype),
-                hit_wall=jnp.array(False),
-                num_trials=counter(),
-            ),
-        )
+        far, zero = jnp.asarray(_FAR, dtype), jnp.zeros([], dtype)
+        start = warm if self.warm_start else first
+        bracket = Bracket(first - 1, far, start, zero, jnp.array(False), counter())
+        bracket = jax.lax.while_loop(is_open, try_candidate, bracket)
         gamma = anchor * beta**bracket.accepted
         # A gradient that does not fit the loss also ends near the noise, but passes only
         # thanks to it.

@@ -19,12 +19,10 @@ class SecantAverages(NamedTuple):
     curvature: Any  # avg |⟨s, y⟩|
     variation: Any  # avg ‖y‖², or avg ⟨y, Py⟩ under a preconditioner P
 
-    def add(
-        self, curvature: jax.Array, variation: jax.Array, weight: Any
-    ) -> "SecantAverages":
+    def add(self, curvature: Any, variation: Any, kept: Any) -> "SecantAverages":
+        """Adds the terms to that share of the old values. Only the ratio matters."""
         return SecantAverages(
-            self.curvature + weight * (abs(curvature) - self.curvature),
-            self.variation + weight * (variation - self.variation),
+            kept * self.curvature + abs(curvature), kept * self.variation + variation
         )
 
     def step_size(self, factor: Any, limit: Any) -> jax.Array:

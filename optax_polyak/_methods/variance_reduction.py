@@ -87,7 +87,7 @@ class Method(NamedTuple):
     step: Callable[[Any, Sample, Any, Outcome], tuple[Tree, Any]]
     # (state, refresh) -> (state, whether to keep the new snapshot)
     refresh: Callable[[Any, Refresh], tuple[Any, Any]] | None = None
-    extra_full_gradients: int = 0  # that `refresh` evaluates the first time
+    probes: bool = False  # whether the first `refresh` evaluates one more full gradient
 
 
 def observe_estimate(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
@@ -216,25 +216,21 @@ def variance_reduced(
                 inner_state, accepted = method.refresh(inner_state, event)
                 inner_state = optax.tree.where(finite, inner_state, old.inner_state)
                 keep &= accepted
-            num_refreshes = increment(old.num_refreshes)
-            for _ in range(method.extra_full_gradients):
-                num_refreshes = increment(num_refreshes, is_first)
+            num_refreshes = increment(old.num_refreshes, is_first & method.probes)
             return old._replace(
                 wait=_draw_wait(key_at(old.key, old.num_steps, "refresh")),
                 refresh_due=~finite,
-                num_refreshes=num_refreshes,
+                num_refreshes=increment(num_refreshes),
                 has_snapshot=old.has_snapshot | keep,
                 snapshot=optax.tree.where(keep, new, old.snapshot),
                 inner_state=inner_state,
             )
 
         # A refresh that a bad batch or a bad full gradient prevents stays due.
-        if method.refresh is None:
-            bare = state._replace(inner_state=None)
-            bare = run_if(state.refresh_due & usable, refresh, bare)
-            state = bare._replace(inner_state=state.inner_state)
-        else:
-            state = run_if(state.refresh_due & usable, refresh, state)
+        # State that it leaves alone stays out of the branch, where XLA would copy it.
+        given = state if method.refresh else state._replace(inner_state=None)
+        new = run_if(state.refresh_due & usable, refresh, given)
+        state = new if method.refresh else new._replace(inner_state=state.inner_state)
 
         count = increment(state.num_steps)
         outcome = Outcome(

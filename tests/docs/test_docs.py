@@ -233,8 +233,15 @@ def test_a_docstring_describes_each_argument_and_the_result(name):
     function = getattr(polyak, name)
     before, returns, _ = inspect.getdoc(function).partition("\nReturns:\n")
     described = re.findall(r"^    (\w+): ", before.partition("\nArgs:\n")[2], re.MULTILINE)
+    parameters = inspect.signature(function).parameters
     assert returns
-    assert described == [*inspect.signature(function).parameters]
+    if name.startswith("scale_by_"):  # its optimizer describes them
+        optimizer = name.removeprefix("scale_by_")
+        assert f"`{optimizer}`, whose settings it takes" in before
+        shared = inspect.signature(getattr(polyak, optimizer)).parameters
+        assert all(shared[key] == parameter for key, parameter in parameters.items())
+    else:
+        assert described == [*parameters]
 
 
 def test_the_table_of_statuses_is_the_codes():

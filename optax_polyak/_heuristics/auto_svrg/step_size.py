@@ -67,7 +67,9 @@ def measure(
     weight, unit = 1 / jnp.clip(epoch_length, *_WINDOW), state.unit
     latest = positive_or(findings.variation * (findings.unit / unit), 0)
     averages = SecantAverages(state.curvature, state.variation)
-    curvature, variation = averages.add(findings.curvature, latest, weight)
+    curvature, variation = averages.add(
+        weight * findings.curvature, weight * latest, 1 - weight
+    )
     # At an exact minimum nothing moves, so no measurement would ever limit the growth.
     grown = jnp.where(state.full_grad_norm > 0, GROWTH, 1) * state.learning_rate
     rate = SecantAverages(curvature / unit, variation).step_size(

@@ -146,5 +146,5 @@ def adasvrg(
         )
         return updates, restart(state._replace(adagrad=adagrad), jnp.array(True))
 
-    method = Method(init, observe_estimate, step, refresh, int(learning_rate is None))
+    method = Method(init, observe_estimate, step, refresh, learning_rate is None)
     return variance_reduced(method, refresh_prob, key)

@@ -20,18 +20,13 @@ class DecSPSMemory(NamedTuple):
 def scale_by_decsps(
     c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Multiplies its input by the step size of `decsps`.
+    r"""Multiplies its input by the step size of `decsps`, whose settings it takes.
 
     Given the loss's gradient as ``grad=``, `update` treats its input as a direction
     :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
     preconditioner can therefore come first in a chain.
 
     `update` needs ``value=``, the batch's loss.
-
-    Args:
-        c: Divides the step size.
-        f_min: A lower bound of every batch's loss.
-        max_learning_rate: An upper bound on the first step size.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -44,10 +39,6 @@ def scale_by_decsps(
         >>> x = jnp.array(2.0)  # the loss is x²
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         1.0
-
-    References:
-        Orvieto et al., Dynamics of SGD with Stochastic Polyak Stepsizes: Truly Adaptive
-        Variants and Convergence to Exact Solution, NeurIPS, 2022.
     """
     settings.check_settings(c=c)
 

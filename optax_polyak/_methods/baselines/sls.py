@@ -16,23 +16,13 @@ def scale_by_sls(
     growth: Scalar | None = None,
     warm_start: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Multiplies its input by the step size of `sls`.
+    r"""Multiplies its input by the step size of `sls`, whose settings it takes.
 
     `update` treats its input as a direction :math:`d`, searches downhill along it whichever
     way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
     names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
-
-    Args:
-        max_learning_rate: γ_max, the longest trial step. With None the search has no upper
-            bound.
-        decrease_factor: β, the ratio of one trial step to the next longer one.
-        slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
-        growth: Starts the search at this factor times the previous γ, or at γ_max if that
-            is less. The published value is ``2 ** (batch_size / n)``.
-        warm_start: Whether the search starts from the previous γ. False backtracks from
-            γ_max at every step, as in the paper. On a convex loss both find the same γ.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -47,10 +37,6 @@ def scale_by_sls(
         ...     2 * x, opt.init(x), x, value=x**2, grad=2 * x, value_fn=lambda x: x**2
         ... )[0]
         Array(-1., dtype=float32)
-
-    References:
-        Vaswani et al., Painless Stochastic Gradient: Interpolation, Line-Search, and
-        Convergence Rates, NeurIPS, 2019.
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start, growth)
     # It has no memory, which its state holds as an empty tuple.

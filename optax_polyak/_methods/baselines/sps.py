@@ -19,20 +19,13 @@ def scale_by_sps(
     max_learning_rate: Scalar | None = None,
     growth: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    r"""Multiplies its input by the step size of `sps`.
+    r"""Multiplies its input by the step size of `sps`, whose settings it takes.
 
     Given the loss's gradient as ``grad=``, `update` treats its input as a direction
     :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
     preconditioner can therefore come first in a chain.
 
     `update` needs ``value=``, the batch's loss.
-
-    Args:
-        c: Divides the step size.
-        f_min: A lower bound of every batch's loss.
-        max_learning_rate: An upper bound on the step size, which makes the method SPS_max.
-        growth: Limits the step size to this factor times the previous one, starting from 1.
-            The published value is ``2 ** (batch_size / n)``.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -45,10 +38,6 @@ def scale_by_sps(
         >>> x = jnp.array(2.0)  # the loss is x²
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         0.0
-
-    References:
-        Loizou et al., Stochastic Polyak Step-size for SGD: An Adaptive Learning Rate for
-        Fast Convergence, AISTATS, 2021.
     """
     settings.check_settings(c=c)
     settings.check_optional(growth=growth)

@@ -9,11 +9,7 @@ import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
-from optax_polyak._base.trees import (
-    Tree,
-    scalar_dtype,
-    scale,
-)
+from optax_polyak._base.trees import Tree, scalar_dtype, scale
 from optax_polyak._methods.loopless_svrg import loopless_svrg
 from optax_polyak._methods.variance_reduction import RefreshProb
 

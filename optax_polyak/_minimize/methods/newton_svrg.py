@@ -32,7 +32,7 @@ from optax_polyak._minimize.vectors import Point
 
 _SAFETY = 0.6  # of the measured step size; the noise stops shrinking at about 1
 _FIRST_RATE = 0.01  # of the step size, for which Newton's would be 1
-_WEIGHT = 0.1  # of a batch, in the averages behind the step size
+_MEMORY = 0.9  # of the averages behind the step size
 _AVERAGED = 1 / 3  # the last share of the steps, whose mean has less noise than any
 
 
@@ -57,7 +57,7 @@ def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, j
         change = problem.grad(old.x, batch) - problem.grad(snapshot.x, batch)
         direction = precondition(change)
         curvature = ((old.x - snapshot.x) * change).sum()
-        averages = old.averages.add(curvature, (direction * change).sum(), _WEIGHT)
+        averages = old.averages.add(curvature, (direction * change).sum(), _MEMORY)
         rate = averages.step_size(_SAFETY, jnp.where(index > 0, GROWTH, 1) * old.rate)
         x = face.clip(old.x - rate * (direction + drift))
         total = old.total + jnp.where(index >= count - averaged, x - snapshot.x, 0)
