@@ -1,4 +1,4 @@
-"""Untuned `auto_svrg` beside the best of nine SVRG step sizes, at equal cost."""
+"""The untuned methods beside the best of nine SVRG step sizes, at equal cost."""
 
 import functools
 import math
@@ -18,7 +18,7 @@ from optax_polyak._experiments.problems import Problem
 from optax_polyak._experiments.results import Results
 
 EPOCHS, SEEDS, MAX_DIGITS = 20, range(5), 10
-UNTUNED = ("auto_svrg", "adasvrps", "adasvrls")
+UNTUNED = {"adasvrps": "royalblue", "adasvrls": "darkorange", "auto_svrg": "crimson"}
 
 
 def digits(results: Results, title: str, method: str) -> np.ndarray:
@@ -63,21 +63,19 @@ def measure(
 
 
 def report(results: Results, half: str, best: dict[str, str]) -> str:
-    rows, leads, above = [], [], dict.fromkeys(UNTUNED, 0)
+    rows, leads, above = [], [], np.zeros(len(UNTUNED), int)
     for title, svrg in best.items():
-        found = {method: digits(results, title, method) for method in (svrg, *UNTUNED)}
-        leads.append(np.median(found["auto_svrg"]) - np.median(found[svrg]))
-        cells = [f"{np.median(x):.1f}{'!' * int((x < 0).sum())}" for x in found.values()]
-        rows.append([title, *cells[:2], f"{leads[-1]:+.1f}", *cells[2:]])
-        for method in UNTUNED:
-            above[method] += int((found[method] < 0).sum())
-    header = [f"Digits, {half}", "best SVRG", "auto_svrg", "lead", *UNTUNED[1:]]
-    return (
-        f"{table(header, rows)}\n"
-        f"Lead: mean {np.mean(leads):+.2f}, least {min(leads):+.2f}. "
-        f"Runs that ended above their start (!), of {len(SEEDS) * len(rows)}: "
-        f"{', '.join(f'{method} {count}' for method, count in above.items())}.\n"
-    )
+        found = np.array([digits(results, title, method) for method in (svrg, *UNTUNED)])
+        medians = np.median(found, axis=1)
+        rows.append([title, *(f"{x:.1f}" for x in medians)])
+        leads.append(medians[1:] - medians[0])
+        above += (found[1:] < 0).sum(axis=1)
+    footer = [
+        ["**Mean lead over SVRG**", "", *(f"**{x:+.2f}**" for x in np.mean(leads, axis=0))],
+        ["Least lead", "", *(f"{x:+.1f}" for x in np.min(leads, axis=0))],
+        [f"Runs that ended above their start, of {len(SEEDS) * len(rows)}", "", *above],
+    ]
+    return table([f"Digits, {half}", "best SVRG", *UNTUNED], rows + footer)
 
 
 def draw(results: Results, halves: dict[str, dict[str, str]], path: Path) -> None:
@@ -87,19 +85,18 @@ def draw(results: Results, halves: dict[str, dict[str, str]], path: Path) -> Non
             methods = results.problem(title)["methods"]
             found = {m: max(np.median(digits(results, title, m)), 0) for m in methods}
             tried = [x for method, x in found.items() if method.startswith("svrg")]
-            axes.plot([found[svrg], found["auto_svrg"]], [row] * 2, color="mistyrose", lw=3)
             marks = [
                 *axes.plot(tried, [row] * len(tried), "|", color="gray"),
                 *axes.plot(found[svrg], row, "o", color="dimgray", mfc="none", ms=9),
-                *axes.plot(found["auto_svrg"], row, "o", color="crimson"),
+                *(axes.plot(found[m], row, ".", color=c)[0] for m, c in UNTUNED.items()),
             ]
         axes.set_yticks(range(len(best)), list(best), fontsize=8)
         axes.set(
             title=half.capitalize(), xlabel=f"digits of accuracy after {EPOCHS} epochs"
         )
         axes.invert_yaxis()
-    labels = "SVRG at nine step sizes", "the best of them", "auto_svrg, untuned"
-    figure.legend(marks, labels, loc="outside upper center", ncols=3, frameon=False)
+    labels = "SVRG at nine step sizes", "the best of them", *UNTUNED
+    figure.legend(marks, labels, loc="outside upper center", ncols=5, frameon=False)
     figure.savefig(path, dpi=90)
 
 

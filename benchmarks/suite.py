@@ -1,4 +1,4 @@
-"""The convex problems on which `auto_svrg` is judged, split by data set."""
+"""The convex problems on which the untuned methods are judged, split by data set."""
 
 import functools
 from collections.abc import Callable, Iterator

@@ -95,3 +95,24 @@ def run(opt, problem, batches, start=None, loss=None):
 
     start = jnp.asarray(problem.start) if start is None else start
     return jax.jit(lambda x: jax.lax.scan(step, (x, opt.init(x)), batches)[1])(start)
+
+
+def ends(opt, loss, start, data, batches):
+    """The last parameters and states of runs that differ in their batches and refreshes.
+
+    `opt` maps a key to the optimizer, and `batches` has a leading axis for the runs.
+    """
+    data = jax.tree.map(jnp.asarray, data)
+
+    def one(seed, batches, start):
+        optimizer = opt(jax.random.key(seed))
+
+        def step(carry, rows):
+            batch = jax.tree.map(lambda x: x[rows], data)
+            updates, state = update(optimizer, loss, *carry, batch, data)
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        return jax.lax.scan(step, (start, optimizer.init(start)), batches)[0]
+
+    starts = jnp.broadcast_to(jnp.asarray(start), (len(batches), np.shape(start)[-1]))
+    return jax.lax.map(lambda x: one(*x), (jnp.arange(len(batches)), batches, starts))

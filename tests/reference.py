@@ -3,6 +3,7 @@
 A rule is a generator: send it (x, f, f(x), g, lower bound), and it yields η.
 """
 
+import functools
 import itertools
 
 import numpy as np
@@ -14,23 +15,29 @@ def backtrack(f, x, g, gamma, beta, rho):
     return gamma
 
 
-def adasps(c_scale=1.0, c=None, restart_every=None, cap=np.inf):
+def is_restart(t, restart_every, warmup):
+    return t in (0, warmup) or (
+        restart_every and t > warmup and (t - warmup) % restart_every == 0
+    )
+
+
+def adasps(c_scale=1.0, c=None, restart_every=None, cap=np.inf, warmup=0):
     eta, total = np.inf, 0.0
     for t in itertools.count():
         _, _, value, g, bound = yield min(eta, cap)
         total += value - bound
-        if t == 0 or (restart_every and t % restart_every == 0):
+        if is_restart(t, restart_every, warmup):
             c_p, eta = c or c_scale / np.sqrt(total), np.inf
         eta = min((value - bound) / (c_p * (g @ g)) / np.sqrt(total), eta)
 
 
-def adasls(gamma_max, c_scale=1.0, c=None, restart_every=None, beta=0.8, rho=0.5):
+def adasls(gamma_max, c_scale=1.0, c=None, restart_every=None, beta=0.8, rho=0.5, warmup=0):
     eta, total = np.inf, 0.0
     for t in itertools.count():
         x, f, _, g, _ = yield eta
         gamma = backtrack(f, x, g, gamma_max, beta, rho)
         total += gamma * (g @ g)
-        if t == 0 or (restart_every and t % restart_every == 0):
+        if is_restart(t, restart_every, warmup):
             c_l, eta = c or c_scale / (rho * np.sqrt(total)), np.inf
         eta = min(gamma / (c_l * np.sqrt(total)), eta)
 
@@ -96,6 +103,60 @@ def algorithm_1(problem, batches, rule, refreshes, mu):
         g = problem.grad(x, rows) + c
         eta = rule.send((x, proxy, proxy(x), g, bound))
         x, w = x - eta * g, x if refresh else w
+        iterates.append(x)
+    return np.array(iterates)
+
+
+def probe(f, grad, x):
+    g = grad(x)
+    t = 2 * abs(f(x)) / (g @ g)
+    while np.linalg.norm(grad(x - t * g) - g) > 2 * np.linalg.norm(g):
+        t /= 8
+    return max(np.linalg.norm(grad(x - t * g) - g) / np.linalg.norm(g), 1) / t
+
+
+def estimated_mu(problem, batches, refreshes, prob, search=False, prox=lambda x, eta: x):
+    """Algorithm 1 with the rules of `mu=None`, as docs/departures.md states them."""
+    x = w = problem.start
+    L, weight, total, iterates = 0.0, 0.0, 0.0, []
+    for t, (rows, refresh) in enumerate(zip(batches, refreshes, strict=True)):
+        f, g = problem.loss(x, rows), problem.grad(x, rows)
+        s, y, v = (
+            x - w,
+            g - problem.grad(w, rows),
+            g - problem.grad(w, rows) + problem.grad(w),
+        )
+        c, T = v - g, (t + 1 + 1 / prob) / (sum(refreshes[: t + 1]) + 1)
+        if t == 0:
+            grad = functools.partial(problem.grad, rows=rows)
+            L = (1 + T / 16) * probe(functools.partial(problem.loss, rows=rows), grad, x)
+        elif not search:
+            if refresh:
+                change = problem.grad(x) - problem.grad(w)
+                weight = s @ change
+                L = max(L, change @ change / weight) if weight >= 1e-3 * f else L
+            if not (s @ y < 1e-3 * f and 0.01 < (y @ y) / (c @ c) < 100):
+                latest = y @ y + T / 16 * (s @ y) ** 2 / (s @ s)
+                L = max((weight * L + latest) / (weight + s @ y), L / 1.5)
+                weight += s @ y
+        mu = L / 100
+        if search:
+
+            def proxy(z, x=x, c=c, rows=rows, mu=mu):
+                return problem.loss(z, rows) + z @ c + mu / 2 * (z - x) @ (z - x)
+
+            gamma = backtrack(proxy, x, v, 10.0, 0.8, 0.5)
+            term, ratio, unseen = gamma * (v @ v), gamma / 2, v @ v - g @ g
+        else:
+            term, unseen = f + c @ c / (2 * mu), v @ v
+            ratio = term / (v @ v)
+        total += term
+        if refresh:
+            first, previous, w = total, np.inf, x
+        previous = min(ratio * np.sqrt(first / total), previous)
+        eta = min(previous, 1 / L, f / (4 * unseen) if unseen > 0 else np.inf)
+        x, growth = prox(x - eta * v, eta), min(1 + 16 / T, 1.5)
+        L = min(1 / (growth * eta), growth * L) if search else L
         iterates.append(x)
     return np.array(iterates)
 

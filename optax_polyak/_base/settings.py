@@ -51,6 +51,7 @@ _RULES: dict[str, _Rule] = {
         "the whole number of steps in the run, such as epochs * (n // batch_size)",
         _COUNT[1],
     ),
+    "warmup_steps": _COUNT,
     "weight_decay": _NON_NEGATIVE,
 }
 

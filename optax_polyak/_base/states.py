@@ -6,7 +6,7 @@ import jax
 import optax
 
 
-def find_states(state: optax.OptState, kind: type) -> list[Any]:
+def find_states(state: optax.OptState, kind: Any) -> list[Any]:
     """The outermost parts of `state` that are of this type."""
     parts = jax.tree.leaves(state, is_leaf=lambda part: isinstance(part, kind))
     return [part for part in parts if isinstance(part, kind)]

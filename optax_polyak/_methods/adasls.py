@@ -11,14 +11,14 @@ import optax
 from optax_polyak._base import arguments
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.descent import descend
-from optax_polyak._base.objective import Objective
-from optax_polyak._base.scalars import Scalar, counter, is_positive, scalar
+from optax_polyak._base.objective import MAX_FALL, Objective
+from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, dot, scalar_dtype
 from optax_polyak._methods.adasps import Accumulator, Constants, Memory
 from optax_polyak._methods.armijo import Armijo, Search
-from optax_polyak._methods.coarse import is_lost_in_products
 from optax_polyak._methods.line import Line
+from optax_polyak._methods.smoothness import is_smooth
 from optax_polyak._tracing.programs import run_compiled
 
 
@@ -51,20 +51,52 @@ Rule = Callable[[LinesearchState[Memory], Line, Search], tuple[jax.Array, Memory
 # The guards. Since η never rises, one search that ends too short would stay for good.
 
 _LOWERED = 0.95  # of η: a search that would take it below this is checked
+_MOST_POLYAK = 4  # at ρ = 1/2 that is twice Polyak's step, beyond which steps diverge
 
 
-def _unless_coarse(
-    search: Search, line: Line, rho: jax.Array, would_lower: jax.Array
+def _unless_kink(
+    memory: Accumulator, line: Line, search: Search, rho: jax.Array, constants: Constants
 ) -> Search:
-    """A search is not resolved if the rounding inside matrix products decided it."""
-    is_lost, num_probes = run_if(
-        search.is_resolved & would_lower,
-        lambda _: is_lost_in_products(line, required=rho * search.gamma * line.slope),
-        (jnp.array(False), counter()),
+    """If a kink or a jump made γ so short that η would fall, γ is replaced.
+
+    The replacement leaves η to the decay alone. So that a step size which is too long can
+    still fall, it is at most a multiple of Polyak's step |f|/‖g‖².
+    """
+    is_first, cap = memory.last_eta == 0, line.objective.cap
+    kept = memory.last_eta
+    if cap is not None:  # which gives even the first search a step size to keep
+        kept = jnp.where(is_first, line.objective.cap_along(line.g, line.d), kept)
+    # With the sums as they are, η is proportional to γ.
+    one, unbounded = jnp.ones_like(rho), memory.values.at[3].set(jnp.inf)
+    per_gamma, _ = adasls_step_size(
+        memory._replace(values=unbounded), one, jnp.where(is_first, one, 0), rho, constants
+    )
+    neutral = kept / per_gamma
+    would_lower = (search.gamma < _LOWERED * neutral) & (search.rejected < jnp.inf)
+    neutral = jnp.minimum(neutral, _MOST_POLYAK / line.slope)
+    is_trusted, num_probes = run_if(
+        would_lower & (search.is_resolved | is_first),
+        lambda _: is_smooth(line, search.rejected, kept),
+        (jnp.array(True), counter()),
     )
     return search._replace(
-        is_resolved=search.is_resolved & ~is_lost, num_trials=search.num_trials + num_probes
+        gamma=jnp.where(is_trusted, search.gamma, neutral),
+        is_resolved=search.is_resolved | ~is_trusted,
+        num_trials=search.num_trials + num_probes,
     )
+
+
+def _capped(eta: jax.Array, line: Line) -> jax.Array:
+    """Under `mu=None`. If the snapshot's gradient is far longer than the batch's, the
+    search cannot see where it leads: its part may predict a fall of at most a share of |f|.
+    """
+    objective, dtype = line.objective, eta.dtype
+    if objective.cap is None:
+        return eta
+    v, g = (dot(x, x, dtype, line.unit) for x in (line.g, objective.batch_grad))
+    unseen = line.slope * (1 - g / positive_or(v, 1))
+    by_loss = jnp.where(unseen > 0, MAX_FALL / positive_or(unseen, 1), jnp.inf)
+    return jnp.minimum(jnp.minimum(eta, by_loss), objective.cap_along(line.g, line.d))
 
 
 def _unless_flat(search: Search, line: Line) -> Search:
@@ -124,7 +156,7 @@ def linesearch_rule(
             line = Line.of(objective, x, g, d, state.learning_rate.dtype)
             search = _unless_flat(armijo.search(line, state.armijo_step), line)
             eta, memory, search = rule(state, line, search)
-            new, usable = _learn_or_repeat(state, eta, memory, search)
+            new, usable = _learn_or_repeat(state, _capped(eta, line), memory, search)
             d, new = step_or_skip(usable, new.learning_rate, d, new, state)
             return d, new._replace(num_linesearch_steps=search.num_trials)
 
@@ -138,6 +170,7 @@ def scale_by_adasls(
     *,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
+    warmup_steps: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
     decrease_factor: Scalar = 0.8,
     slope_rtol: Scalar = 0.5,
@@ -167,16 +200,14 @@ def scale_by_adasls(
         ... )[0]
         Array(-0.5, dtype=float32)
     """
-    constants = Constants(c_scale, c, restart_every).checked()
+    constants = Constants(c_scale, c, restart_every, warmup_steps).checked()
 
     def rule(state: LinesearchState[Accumulator], line: Line, search: Search) -> Any:
-        dtype, gamma = line.unit.dtype, search.gamma
-        rho, decrease = scalar(slope_rtol, dtype), gamma * line.slope * line.unit
-        eta, memory = adasls_step_size(
-            state.memory, gamma, decrease, rho, constants.cast(dtype)
-        )
-        would_lower = (state.armijo_step > 0) & (eta < _LOWERED * state.learning_rate)
-        search = _unless_coarse(search, line, rho, would_lower)
+        memory, dtype = state.memory, line.unit.dtype
+        rho, fixed = scalar(slope_rtol, dtype), constants.cast(dtype)
+        search = _unless_kink(memory, line, search, rho, fixed)
+        decrease = search.gamma * line.slope * line.unit
+        eta, memory = adasls_step_size(memory, search.gamma, decrease, rho, fixed)
         return jnp.where(is_positive(decrease), eta, 0), memory, search
 
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
@@ -188,6 +219,7 @@ def adasls(
     *,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
+    warmup_steps: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
     decrease_factor: Scalar = 0.8,
     slope_rtol: Scalar = 0.5,
@@ -231,6 +263,8 @@ def adasls(
         c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
             so far takes the place of its first term, and the step size may rise again.
+        warmup_steps: Restarts the decay once, after this many steps. About 10 keeps an
+            unusual first batch from deciding the run. Other restarts count from there.
         max_learning_rate: γ_max, the longest trial step. With None the search has no upper
             bound.
         decrease_factor: β, the ratio of one trial step to the next longer one.
@@ -265,6 +299,7 @@ def adasls(
         c_scale,
         c=c,
         restart_every=restart_every,
+        warmup_steps=warmup_steps,
         max_learning_rate=max_learning_rate,
         decrease_factor=decrease_factor,
         slope_rtol=slope_rtol,

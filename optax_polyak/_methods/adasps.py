@@ -10,7 +10,7 @@ import optax
 
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.descent import descend
-from optax_polyak._base.objective import Objective
+from optax_polyak._base.objective import MAX_FALL, Objective
 from optax_polyak._base.scalars import (
     Scalar,
     Sum,
@@ -42,10 +42,11 @@ class Constants(NamedTuple):
     c_scale: Any
     c: Any
     restart_every: Any
+    warmup_steps: Any
 
     def checked(self) -> "Constants":
+        settings.check_optional(**self._asdict())
         settings.check_settings(c_scale=self.c_scale)
-        settings.check_optional(c=self.c, restart_every=self.restart_every)
         if self.c is not None and settings.concrete(self.c_scale) not in (None, 1):
             raise ValueError("`c` replaces `c_scale`: give only one of them.")
         return self
@@ -56,6 +57,8 @@ class Constants(NamedTuple):
 
     def empty_memory(self, dtype: Any) -> "Accumulator":
         phase = None if self.restart_every is None else counter()
+        if self.warmup_steps is not None:
+            phase = -scalar(self.warmup_steps, jnp.int32)
         return Accumulator(jnp.zeros(4, dtype), phase)
 
 
@@ -65,7 +68,8 @@ class Accumulator(NamedTuple):
     # Read these by the properties. They share an array, since each array of a state adds
     # to a small step's time. All are 0 before the first usable step.
     values: jax.Array
-    phase: jax.Array | None  # usable steps since the last restart, modulo its period
+    # Usable steps since the last restart, modulo its period. Negative during the warm-up.
+    phase: jax.Array | None
 
     @property
     def S(self) -> Sum:
@@ -74,27 +78,41 @@ class Accumulator(NamedTuple):
 
     @property
     def S_0(self) -> jax.Array:
-        """The sum at the first step, or at the last restart."""
+        """The sum at the first step, or at the last restart; 0 if a restart is due."""
         return self.values[2]
+
+    @property
+    def last_eta(self) -> jax.Array:
+        """η_{t−1} before any cap. It is negated if it came from losses below `f_min`."""
+        return self.values[3]
 
     @property
     def is_starting(self) -> jax.Array:
         """Whether this step is the first, or a restart."""
-        is_first = self.values[3] == 0
-        return is_first if self.phase is None else is_first | (self.phase == 0)
+        return (self.S_0 == 0) | (False if self.phase is None else self.phase == 0)
 
     @property
     def eta(self) -> jax.Array:
-        """η_{t−1} before any cap, or +∞ at a start."""
-        return jnp.where(self.is_starting, jnp.inf, self.values[3])
+        """η_{t−1}, or +∞ at a start."""
+        return jnp.where(self.is_starting, jnp.inf, abs(self.last_eta))
 
     def advanced(
         self, S: Sum, S_0: jax.Array, eta: jax.Array, constants: Constants
     ) -> "Accumulator":
-        phase = self.phase
-        if phase is not None:
-            phase = (phase + 1) % scalar(constants.restart_every, jnp.int32)
-        return Accumulator(jnp.stack([*S, S_0, eta]), phase)
+        values = jnp.stack([*S, S_0, eta])
+        if self.phase is None:
+            return Accumulator(values, None)
+        if constants.restart_every is None:
+            later = jnp.ones_like(self.phase)
+        else:
+            later = (self.phase + 1) % scalar(constants.restart_every, jnp.int32)
+        return Accumulator(values, jnp.where(self.phase < 0, self.phase + 1, later))
+
+    def restarted(self) -> "Accumulator":
+        """With a restart due, unless its own settings say when to restart."""
+        return (
+            self if self.phase is not None else Accumulator(self.values.at[2].set(0), None)
+        )
 
 
 class PolyakState(NamedTuple, Generic[Memory]):
@@ -122,6 +140,28 @@ def _height(objective: Objective, gap: jax.Array) -> jax.Array:
     return abs(gap) + objective.depth
 
 
+def _despite_wrong_bound(
+    memory: Accumulator,
+    D: jax.Array,
+    ratio: jax.Array,
+    is_below: jax.Array,
+    constants: Constants,
+) -> tuple[jax.Array, Accumulator]:
+    """A loss below `f_min` takes a step, but its D must not lower the step size for good.
+
+    It is remembered only until a loss is above the bound, so that a run which stays below
+    still decays. That loss starts the rule anew.
+    """
+    is_anew = (memory.last_eta < 0) & ~is_below
+    start = memory._replace(values=jnp.where(is_anew, 0, memory.values))
+    eta, new = adasps_step_size(start, D, ratio, constants)
+    S_0 = jnp.where(memory.is_starting, 0, memory.S_0)  # a restart waits for one step
+    kept = memory.advanced(memory.S, S_0, memory.last_eta, constants).values
+    is_outlier = (memory.last_eta > 0) & (memory.S_0 > 0)
+    if_below = jnp.where(is_outlier, kept, new.values.at[3].multiply(-1))
+    return eta, new._replace(values=jnp.where(is_below, if_below, new.values))
+
+
 def _warn_if_no_bound(gap: jax.Array, D: jax.Array, g: Tree) -> None:
     """Only outside `jit`. A batch at the bound with no gradient is simply solved."""
     if isinstance(D, jax.core.Tracer):
@@ -144,11 +184,13 @@ _NO_BOUND = (
 
 def polyak_rule(
     empty_memory: Callable[[Any], Memory],
-    step_size: Callable[[Memory, jax.Array, jax.Array], tuple[jax.Array, Memory]],
+    step_size: Callable[
+        [Memory, jax.Array, jax.Array, jax.Array], tuple[jax.Array, Memory]
+    ],
     default_f_min: Scalar,
     max_learning_rate: Scalar | None,
 ) -> optax.GradientTransformationExtraArgs:
-    """Makes a guarded transformation of step_size(memory, D, ratio) -> (η, memory)."""
+    """Makes a transformation of step_size(memory, D, ratio, is_below) -> (η, memory)."""
     settings.check_settings(f_min=default_f_min)
     settings.check_optional(max_learning_rate=max_learning_rate)
 
@@ -177,11 +219,17 @@ def polyak_rule(
         _warn_if_no_bound(gap, D, g)
 
         ratio = polyak_ratio(D, g, updates)
-        eta, memory = step_size(state.memory, positive_or(D, 1), positive_or(ratio, 1))
+        eta, memory = step_size(
+            state.memory, positive_or(D, 1), positive_or(ratio, 1), gap < 0
+        )
         usable = is_positive(ratio) & is_positive(eta)
         # The caps stay out of the memory, so that they can rise again.
-        for cap in (max_learning_rate, objective.cap):
-            eta = eta if cap is None else jnp.minimum(eta, scalar(cap, dtype))
+        if max_learning_rate is not None:
+            eta = jnp.minimum(eta, scalar(max_learning_rate, dtype))
+        if objective.cap is not None:
+            # Under `mu=None`, η·‖g‖² is also at most a share of the batch's own gap.
+            by_gap = MAX_FALL * ratio * abs(gap) / positive_or(D, 1)
+            eta = jnp.minimum(jnp.minimum(eta, by_gap), objective.cap_along(g, updates))
         new = PolyakState(eta, state.num_skipped, memory)
         return step_or_skip(usable, eta, updates, new, state)
 
@@ -194,6 +242,7 @@ def scale_by_adasps(
     f_min: Scalar = 0.0,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
+    warmup_steps: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Multiplies its input by the step size of `adasps`, whose settings it takes.
@@ -218,10 +267,12 @@ def scale_by_adasps(
         >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
         Array([-1.], dtype=float32)
     """
-    constants = Constants(c_scale, c, restart_every).checked()
+    constants = Constants(c_scale, c, restart_every, warmup_steps).checked()
 
-    def step_size(memory: Accumulator, D: jax.Array, ratio: jax.Array) -> Any:
-        return adasps_step_size(memory, D, ratio, constants.cast(D.dtype))
+    def step_size(
+        memory: Accumulator, D: jax.Array, ratio: jax.Array, is_below: Any
+    ) -> Any:
+        return _despite_wrong_bound(memory, D, ratio, is_below, constants.cast(D.dtype))
 
     return polyak_rule(constants.empty_memory, step_size, f_min, max_learning_rate)
 
@@ -232,6 +283,7 @@ def adasps(
     f_min: Scalar = 0.0,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
+    warmup_steps: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
     momentum: Scalar | None = None,
 ) -> optax.GradientTransformationExtraArgs:
@@ -263,8 +315,8 @@ def adasps(
 
     `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
     its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
-    If the loss falls below `f_min`, :math:`D_t` is the distance between them, and a step
-    outside `jit` warns.
+    If a loss is below `f_min`, :math:`D_t` is the distance between them. That step does not
+    lower later step sizes, and outside `jit` it warns.
 
     Args:
         c_scale: Divides the step size. The proofs ask for 1 or more.
@@ -272,6 +324,8 @@ def adasps(
         c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
             so far takes the place of its first term, and the step size may rise again.
+        warmup_steps: Restarts the decay once, after this many steps. About 10 keeps an
+            unusual first batch from deciding the run. Other restarts count from there.
         max_learning_rate: An upper bound on the step size.
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
@@ -304,6 +358,7 @@ def adasps(
         f_min=f_min,
         c=c,
         restart_every=restart_every,
+        warmup_steps=warmup_steps,
         max_learning_rate=max_learning_rate,
     )
     return descend(rule, momentum)

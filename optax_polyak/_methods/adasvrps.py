@@ -15,6 +15,7 @@ from optax_polyak._base import settings
 from optax_polyak._base.objective import Objective
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.skipping import commit, counting_skips
+from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import (
     Tree,
     cast_like,
@@ -24,13 +25,16 @@ from optax_polyak._base.trees import (
     widen,
     zero_unless,
 )
-from optax_polyak._methods.adasps import FLAT_PROXY, adasps
-from optax_polyak._methods.curvature import Curvature
+from optax_polyak._methods.adasls import LinesearchState
+from optax_polyak._methods.adasps import FLAT_PROXY, Accumulator, adasps
+from optax_polyak._methods.curvature import MU_SHARE, Curvature, Secant
 from optax_polyak._methods.variance_reduction import (
     Method,
     Outcome,
+    Refresh,
     RefreshProb,
     Sample,
+    Snapshot,
     gradient_estimate,
     observe_estimate,
     variance_reduced,
@@ -64,7 +68,6 @@ def on_proxy(
     proxy_step: Callable[..., tuple[Tree, Any]],
     inner: optax.GradientTransformation,
     mu: Scalar | None,
-    f_min: Scalar | None = None,
 ) -> Method:
     """Guards a step such as `adasvrps_step`, and with `mu=None` gives it μ and a cap."""
     settings.check_optional(mu=mu)
@@ -74,22 +77,72 @@ def on_proxy(
         zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(2))
         return ProxyState(Curvature(*zeros), inner.init(widen(params)))
 
-    def step(state: ProxyState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
-        curvature = state.curvature
-        if mu is None:
-            curvature = curvature.seen(sample, f_min)
-            mu_and_cap: Any = 0.1 * curvature.first, 1 / positive_or(curvature.largest, 1)
-        else:
-            mu_and_cap = scalar(mu, curvature.first.dtype), None
-        grad_F = gradient_estimate(estimate, outcome)
-        updates, inner_state = proxy_step(
-            inner, state.inner_state, sample, grad_F, *mu_and_cap
-        )
-        # A batch or a full gradient that is not finite must leave the state as it was.
-        new = cast_like(ProxyState(curvature, inner_state), state)
-        return zero_unless(outcome.usable, updates), commit(outcome.usable, new, state)
+    def guarded(updates: Tree, new: ProxyState, old: ProxyState, outcome: Outcome) -> Any:
+        """A batch or a full gradient that is not finite leaves the state as it was."""
+        usable = outcome.usable
+        return zero_unless(usable, updates), commit(usable, cast_like(new, old), old)
 
-    return Method(init, observe_estimate, step)
+    def step(old: ProxyState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
+        grad_F, given = (
+            gradient_estimate(estimate, outcome),
+            scalar(mu, old.curvature.L.dtype),
+        )
+        updates, state = proxy_step(inner, old.inner_state, sample, grad_F, given, None)
+        return guarded(updates, old._replace(inner_state=state), old, outcome)
+
+    if mu is not None:
+        return Method(init, observe_estimate, step)
+
+    def observe(state: ProxyState, sample: Sample, snapshot: Snapshot) -> Any:
+        estimate, is_finite = observe_estimate(state, sample, snapshot)
+        s, y = (
+            subtract(sample.params, snapshot.point),
+            subtract(sample.grad, sample.snapshot_grad),
+        )
+        return (estimate, Secant.of(s, y, state.curvature.L)), is_finite
+
+    def refresh(state: ProxyState, event: Refresh) -> tuple[ProxyState, bool]:
+        curvature = state.curvature
+        if not _searches(state):
+            s, y = subtract(event.new, event.old)
+            curvature = curvature.at_snapshot(Secant.of(s, y, curvature.L), event.value)
+        return ProxyState(curvature, _restarted(state.inner_state)), True
+
+    def estimating_step(
+        old: ProxyState, sample: Sample, found: Any, outcome: Outcome
+    ) -> Any:
+        (estimate, secant), epoch_length = (
+            found,
+            outcome.epoch_length(old.curvature.L.dtype),
+        )
+        curvature, grad_F = old.curvature, gradient_estimate(estimate, outcome)
+        if not _searches(old):
+            is_kink = secant.suggests_kink(sample.value, subtract(grad_F, sample.grad))
+            curvature = curvature.with_batch(secant, epoch_length, is_kink)
+        curvature = curvature.probed(sample, epoch_length)
+        updates, state = proxy_step(
+            inner, old.inner_state, sample, grad_F, MU_SHARE * curvature.L, curvature.cap
+        )
+        if _searches(old):
+            curvature = curvature.after_search(grad_F, updates, epoch_length)
+        return guarded(updates, ProxyState(curvature, state), old, outcome)
+
+    return Method(init, observe, estimating_step, refresh)
+
+
+def _searches(state: ProxyState) -> bool:
+    return bool(find_states(state, LinesearchState))
+
+
+def _restarted(state: optax.OptState) -> optax.OptState:
+    """Early noise fills the sum S, and without restarts the step size never recovers."""
+
+    def is_memory(part: Any) -> bool:
+        return isinstance(part, Accumulator)
+
+    return jax.tree.map(
+        lambda x: x.restarted() if is_memory(x) else x, state, is_leaf=is_memory
+    )
 
 
 def adasvrps(
@@ -186,4 +239,4 @@ def adasvrps(
         restart_every=restart_every,
         max_learning_rate=max_learning_rate,
     )
-    return variance_reduced(on_proxy(adasvrps_step, inner, mu, f_min), refresh_prob, key)
+    return variance_reduced(on_proxy(adasvrps_step, inner, mu), refresh_prob, key)

@@ -36,6 +36,7 @@ class Bracket(NamedTuple):
 
 class Search(NamedTuple):
     gamma: jax.Array
+    rejected: jax.Array  # the next longer trial step, or +∞ if γ is γ_max
     is_found: jax.Array
     is_resolved: jax.Array  # the required decrease is well above rounding error
     is_credible: jax.Array  # the loss fell, or no step was rejected
@@ -156,4 +157,7 @@ class Armijo:
         is_resolved = required > jnp.where(holds_exactly, 2, 1000) * noise
         is_found = (bracket.accepted < _FAR) & (is_resolved | ~bracket.hit_wall)
         is_credible = (bracket.accepted_change < 0) | (bracket.accepted == first)
-        return Search(gamma, is_found, is_resolved, is_credible, bracket.num_trials)
+        rejected = jnp.where(bracket.accepted == first, jnp.inf, gamma / beta)
+        return Search(
+            gamma, rejected, is_found, is_resolved, is_credible, bracket.num_trials
+        )

@@ -4,12 +4,16 @@ from typing import Any
 
 import chex
 import jax
+import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.objective import Objective
 from optax_polyak._base.scalars import Scalar, scalar
-from optax_polyak._base.trees import Tree, subtract
+from optax_polyak._base.states import find_states
+from optax_polyak._base.trees import Tree, scale, subtract
+from optax_polyak._methods.adasls import LinesearchState
+from optax_polyak._methods.adasps import PolyakState
 from optax_polyak._methods.adasvrls import proxy_function
 from optax_polyak._methods.adasvrps import on_proxy, proxy_depth
 from optax_polyak._methods.variance_reduction import RefreshProb, Sample, variance_reduced
@@ -19,7 +23,7 @@ def loopless_svrg(
     inner: optax.GradientTransformation,
     refresh_prob: RefreshProb,
     *,
-    mu: Scalar = 0.0,
+    mu: Scalar | None = 0.0,
     key: chex.PRNGKey | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Adds loopless variance reduction to any Optax optimizer.
@@ -46,7 +50,9 @@ def loopless_svrg(
         inner: Any Optax optimizer.
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ. A Polyak step size, ours or Optax's, needs it above 0.
+        mu: The proxy's μ. A Polyak step size, ours or Optax's, needs it above 0. None
+            estimates μ as `adasvrps` does, and shortens any step that is longer than the
+            estimated curvature allows.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
 
     Returns:
@@ -56,7 +62,12 @@ def loopless_svrg(
     Examples:
         >>> import jax
         >>> import jax.numpy as jnp
-        >>> import optax
+        >>> import jax.numpy as jnp
+    import optax
+    from optax_polyak._base.states import find_states
+    from optax_polyak._base.trees import scale
+    from optax_polyak._methods.adasls import LinesearchState
+    from optax_polyak._methods.adasps import PolyakState
         >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
         >>> data, x = jnp.array([1.0, 3.0]), jnp.array(0.0)
@@ -77,10 +88,8 @@ def loopless_svrg(
     """
     if not (hasattr(inner, "init") and hasattr(inner, "update")):
         raise TypeError("`inner` must be an optimizer, such as optax.sgd(0.1).")
-    if mu is None:
-        raise TypeError("`mu` must be a number: only adasvrps and adasvrls estimate it.")
-    settings.check_settings(mu=mu)
-    is_flat = settings.concrete(mu) == 0
+    settings.check_optional(mu=mu)
+    is_flat = mu is not None and settings.concrete(mu) == 0
 
     def step(
         inner: Any, state: Any, f_i: Sample, grad_F: Tree, mu: jax.Array, cap: Any
@@ -91,6 +100,10 @@ def loopless_svrg(
         keywords = {**f_i.extra_args, "grad": grad_F, "value_fn": F}
         if f_i.value is not None:
             keywords["value"] = scalar(f_i.value, mu.dtype) + F.offset
-        return inner.update(grad_F, state, f_i.params, **keywords)
+        updates, new = inner.update(grad_F, state, f_i.params, **keywords)
+        if cap is None or find_states(state, PolyakState | LinesearchState):
+            return updates, new
+        # Our rules apply the cap themselves. Any other's step is shortened to it.
+        return scale(jnp.minimum(F.cap_along(grad_F, updates), 1), updates), new
 
     return variance_reduced(on_proxy(step, inner, mu), refresh_prob, key)

@@ -28,6 +28,7 @@ from optax_polyak._base.trees import (
 )
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
+_HORIZON = 1024  # the steps over which a schedule of refreshes is averaged
 _SHORTENED = (
     "The gradient given to `update` is shorter than that of `value_fn`, so variance "
     "reduction will take wrong steps. Clip after this optimizer and not before it, and "
@@ -71,6 +72,12 @@ class Outcome(NamedTuple):
     refresh_failed: jax.Array  # the batch was finite, and the full gradient was not
     num_steps: jax.Array  # this one included
     num_refreshes: jax.Array
+    first_epoch_length: jax.Array  # the steps between refreshes that are expected at first
+
+    def epoch_length(self, dtype: Any) -> jax.Array:
+        """The mean number of steps between refreshes, with the expected as one of them."""
+        steps = self.num_steps.astype(dtype) + self.first_epoch_length.astype(dtype)
+        return steps / (self.num_refreshes.astype(dtype) + 1)
 
 
 class Method(NamedTuple):
@@ -117,6 +124,15 @@ class SVRGState(NamedTuple):
 def _probability(refresh_prob: RefreshProb, count: Any) -> jax.Array:
     value = refresh_prob(count) if callable(refresh_prob) else refresh_prob
     return jnp.clip(scalar(value, jnp.float32), 0, 1)
+
+
+def _first_epoch_length(refresh_prob: RefreshProb) -> jax.Array:
+    counts = jnp.arange(1, _HORIZON + 1, dtype=jnp.int32)
+    if callable(refresh_prob):
+        refresh_prob = jax.vmap(functools.partial(_probability, refresh_prob))(
+            counts
+        ).mean()
+    return 1 / jnp.maximum(_probability(refresh_prob, 1), 1 / _HORIZON)
 
 
 def _draw_wait(key: jax.Array) -> Sum:
@@ -240,6 +256,7 @@ def variance_reduced(
             refresh_failed=usable & state.refresh_due,
             num_steps=count,
             num_refreshes=state.num_refreshes,
+            first_epoch_length=_first_epoch_length(refresh_prob),
         )
         step, inner_state = method.step(state.inner_state, sample, findings, outcome)
         # The next step's refresh is decided now, so that `refresh_due` can report it.

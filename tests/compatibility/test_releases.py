@@ -24,6 +24,9 @@ MIGRATED = [
     (FIXTURES / "format-2" / "ac585cf", n) for n in ("auto_adamw", "minimize-auto_adamw")
 ]
 STORED = [stored for stored in STORED if stored not in MIGRATED]
+# `mu=None` now takes other steps. These are the gaps that b039694 reached from its own
+# stored states, in 60 more steps.
+IMPROVED = {"adasvrps": 5.2e-07, "adasvrls": 1.1e-05}
 # Format 1's default for `minimize`. Today's takes other steps, from the same state.
 FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0]) // 2))
 
@@ -64,7 +67,18 @@ def test_a_stored_run_opens_whole_and_resumes(release, name):
     flax = from_flax(template, release / f"{name}.msgpack")
     for saved in (pickled, flax, from_orbax(release)[name]):
         chex.assert_trees_all_equal(runs.arrays(saved), runs.arrays(pickled))
-        np.testing.assert_allclose(as_released(release, name, saved), expected, 1e-3, 1e-5)
+        if name not in IMPROVED:
+            np.testing.assert_allclose(
+                as_released(release, name, saved), expected, 1e-3, 1e-5
+            )
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.parametrize("name", IMPROVED)
+def test_a_stored_run_with_an_estimated_mu_ends_no_worse(release, name):
+    saved = pickle.loads((release / f"{name}.pickle").read_bytes())
+    end = runs.stepper(name)[0](saved, runs.draw(12, 60, seed=1))[0]
+    assert runs.PROBLEM.gap(end) < IMPROVED[name]
 
 
 @pytest.mark.parametrize("name", networks.OPTIMIZERS)
@@ -95,6 +109,9 @@ def test_a_state_stored_with_its_next_iterate_takes_that_step(path):
     stored = from_flax(template, path)
     chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
     moved = as_released(FORMAT_1, path.stem, stored["saved"], steps=1)
+    if path.stem in IMPROVED:  # along the same gradient, by another step size
+        moved, stored["next"] = (x - stored["saved"][0] for x in (moved, stored["next"]))
+        moved *= np.linalg.norm(stored["next"]) / np.linalg.norm(moved)
     np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
 
 

@@ -40,6 +40,7 @@ INVALID = {
     "slope_rtol": [0.0, 1.0],
     "step_scale": [0, -1.0, np.nan, None, "1", lambda count: -1.0],
     "total_steps": [0, 1e-3, 2.5, optax.constant_schedule(1e-3)],
+    "warmup_steps": [0, 2.5],
     "weight_decay": [-1.0],
 }
 

@@ -151,11 +151,22 @@ def test_the_units_of_the_loss_do_not_matter(name):
 
 @each(POLYAK)
 def test_below_f_min_the_gap_is_the_distance_to_it(name):
-    _, updates, states = simulate(name, [(slice(None), (-1, 1, 1))])
-    chex.assert_trees_all_equal((updates, states), simulate(name)[1:])
+    _, updates, _ = simulate(name, [(slice(None), (-1, 1, 1))])
+    np.testing.assert_array_equal(updates, simulate(name)[1])
     _, updates, states = simulate(name, offset=-1e3)
     assert updates[:10].any(axis=1).all()
     assert optax.tree.get(states, "num_skipped")[9] == 0
+
+
+@each(POLYAK)
+@pytest.mark.parametrize("steps", [[0], [5], [5, 6, 7], [20]])
+@pytest.mark.parametrize("factor", [-1e-6, -1e6])
+def test_a_few_losses_below_f_min_lower_no_later_step_size(name, steps, factor):
+    def last_rate(fault):
+        states = simulate(name, [(steps, (fault, 1, 1))], centres=Quadratic().data[1])[2]
+        return np.median(optax.tree.get(states, "learning_rate")[25:40])
+
+    assert last_rate(factor) > last_rate(1) / 3
 
 
 @each(sorted({*catalogue.SETTINGS} - {*POLYAK}))

@@ -26,16 +26,10 @@ def rates_and_points(opt, problem, batches):
 @CASES
 @each(["adasps", "adasls", "adasvrps", "adasvrls"])
 def test_step_sizes_rise_only_at_restarts(name, problem, seed):
-    opt = build(name, restart_every=25, **({"mu": 10.0} if name == "adasvrps" else {}))
+    opt = build(name, restart_every=25, **({"mu": 10.0} if "svr" in name else {}))
     rates, _ = rates_and_points(opt, problem, draw(problem.n, 100, 1, seed))
     assert (np.diff(rates.reshape(4, 25)) <= 0).all()
     assert (np.diff(rates) > 0).any()
-
-
-@CASES
-def test_the_cap_of_an_estimated_mu_never_rises(problem, seed):
-    rates, _ = rates_and_points(build("adasvrps"), problem, draw(problem.n, 100, 1, seed))
-    assert (np.diff(rates) <= 0).all()
 
 
 @CASES

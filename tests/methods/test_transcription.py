@@ -28,6 +28,11 @@ PLAIN = {
         polyak.adasps(2.0, restart_every=7, max_learning_rate=0.2),
         lambda: ref.adasps(2.0, restart_every=7, cap=0.2),
     ),
+    "adasps, warm-up": (polyak.adasps(warmup_steps=5), lambda: ref.adasps(warmup=5)),
+    "adasls, warm-up and restarts": (
+        polyak.adasls(warmup_steps=10, restart_every=7, max_learning_rate=10.0),
+        lambda: ref.adasls(10.0, restart_every=7, warmup=10),
+    ),
     "adasls": (polyak.adasls(max_learning_rate=10.0), lambda: ref.adasls(10.0)),
     "adasls c, printed loop": (
         polyak.adasls(c=0.7, max_learning_rate=10.0, warm_start=False),
@@ -87,6 +92,22 @@ def test_variance_reduced(problem, name):
     assert_same(
         trace.iterates, ref.algorithm_1(problem, batches, rule(), trace.refreshes, mu)
     )
+
+
+@pytest.mark.parametrize("search", [False, True])
+def test_an_estimated_mu(problem, search):
+    alias, rule = (
+        (polyak.adasvrls, polyak.adasls) if search else (polyak.adasvrps, polyak.adasps)
+    )
+    batches, settings = (
+        draw(problem.n, STEPS),
+        {"max_learning_rate": 10.0} if search else {},
+    )
+    trace = run(alias(0.125, **settings), problem, batches)
+    expected = ref.estimated_mu(problem, batches, np.array(trace.refreshes), 0.125, search)
+    assert_same(trace.iterates, expected)
+    wrapped = polyak.loopless_svrg(rule(**settings), 0.125, mu=None)
+    assert_same(run(wrapped, problem, batches).iterates, expected)
 
 
 @pytest.mark.parametrize("rate", [None, 0.5])

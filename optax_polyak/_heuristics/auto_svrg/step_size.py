@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, dot, scale, subtract
 from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
-from optax_polyak._methods.secants import GROWTH, SecantAverages
+from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._methods.variance_reduction import Sample, Snapshot
 
 # Of the measured step size. Noise stops shrinking at about 1, and the measure is rough.
@@ -66,15 +66,13 @@ def measure(
     """η = 0.4 · avg⟨Δx, Δg⟩/avg‖Δg‖², and the step size for this batch."""
     weight, unit = 1 / jnp.clip(epoch_length, *_WINDOW), state.unit
     latest = positive_or(findings.variation * (findings.unit / unit), 0)
-    averages = SecantAverages(state.curvature, state.variation)
+    averages = SecantSums(state.curvature, state.variation)
     curvature, variation = averages.add(
         weight * findings.curvature, weight * latest, 1 - weight
     )
     # At an exact minimum nothing moves, so no measurement would ever limit the growth.
     grown = jnp.where(state.full_grad_norm > 0, GROWTH, 1) * state.learning_rate
-    rate = SecantAverages(curvature / unit, variation).step_size(
-        _SAFETY * state.trust, grown
-    )
+    rate = SecantSums(curvature / unit, variation).step_size(_SAFETY * state.trust, grown)
     rate = positive_or(rate, state.learning_rate)
     # An outlier gets a short step, and stays out of the averages, which it would distort
     # for epochs.

@@ -13,7 +13,8 @@ from optax_polyak._methods.adasps import polyak_rule
 
 
 class DecSPSMemory(NamedTuple):
-    smallest_ratio: jax.Array  # 0 before the first usable step
+    # 0 before the first usable step, and negated while all losses have been below `f_min`.
+    smallest_ratio: jax.Array
     num_steps: jax.Array
 
 
@@ -42,13 +43,19 @@ def scale_by_decsps(
     """
     settings.check_settings(c=c)
 
-    def step_size(memory: DecSPSMemory, D: jax.Array, ratio: jax.Array) -> Any:
-        smallest = jnp.minimum(ratio, positive_or(memory.smallest_ratio, jnp.inf))
+    def step_size(
+        memory: DecSPSMemory, D: jax.Array, ratio: jax.Array, is_below: Any
+    ) -> Any:
+        old = memory.smallest_ratio
+        smallest = jnp.minimum(
+            ratio, positive_or(jnp.where(is_below, abs(old), old), jnp.inf)
+        )
+        kept = jnp.where(is_below, positive_or(old, -smallest), smallest)
         count = increment(memory.num_steps)
         eta = smallest / scalar(c, D.dtype)
         if max_learning_rate is not None:
             eta = jnp.minimum(eta, positive_or(scalar(max_learning_rate, D.dtype), jnp.inf))
-        return eta / jnp.sqrt(count.astype(D.dtype)), DecSPSMemory(smallest, count)
+        return eta / jnp.sqrt(count.astype(D.dtype)), DecSPSMemory(kept, count)
 
     def empty(dtype: Any) -> DecSPSMemory:
         return DecSPSMemory(jnp.zeros([], dtype), counter())

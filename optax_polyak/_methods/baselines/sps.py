@@ -42,15 +42,16 @@ def scale_by_sps(
     settings.check_settings(c=c)
     settings.check_optional(growth=growth)
 
-    def step_size(previous: jax.Array, D: jax.Array, ratio: jax.Array) -> Any:
+    def step_size(
+        previous: jax.Array, D: jax.Array, ratio: jax.Array, is_below: Any
+    ) -> Any:
         """Its memory is the previous step size, which starts at 1."""
         eta = ratio / scalar(c, D.dtype)
         if growth is not None:
             eta = jnp.minimum(eta, scalar(growth, D.dtype) * previous)
-        if max_learning_rate is None:
-            return eta, eta
-        cap = positive_or(scalar(max_learning_rate, D.dtype), jnp.inf)
-        return eta, jnp.minimum(eta, cap)
+        cap = jnp.inf if max_learning_rate is None else max_learning_rate
+        taken = jnp.minimum(eta, positive_or(scalar(cap, D.dtype), jnp.inf))
+        return eta, jnp.where(is_below, jnp.maximum(taken, previous), taken)
 
     return polyak_rule(
         lambda dtype: jnp.ones([], dtype), step_size, f_min, max_learning_rate

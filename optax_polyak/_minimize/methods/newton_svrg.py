@@ -16,7 +16,7 @@ import optax
 from optax_polyak._base.scalars import counter, positive_or
 from optax_polyak._base.trees import Tree, all_finite
 from optax_polyak._heuristics.auto_svrg.optimizer import auto_svrg
-from optax_polyak._methods.secants import GROWTH, SecantAverages
+from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._minimize.curvature.model import Model
 from optax_polyak._minimize.methods.interface import Counts
 from optax_polyak._minimize.methods.line_search import line_search
@@ -40,7 +40,7 @@ class _Steps(NamedTuple):
     x: jax.Array
     total: jax.Array  # of the averaged moves
     rate: Any
-    averages: SecantAverages
+    averages: SecantSums
 
 
 def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, jax.Array]:
@@ -64,7 +64,7 @@ def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, j
         return _Steps(x, total, rate, averages)
 
     zero, rate = np.zeros([], dtype), np.asarray(_FIRST_RATE, dtype)
-    start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, SecantAverages(zero, zero))
+    start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, SecantSums(zero, zero))
     end = jax.lax.fori_loop(np.int32(0), np.int32(count), take_step, start)
     # Averaging would lose the exact zeros that clipping makes.
     return jnp.where(end.x == 0, -snapshot.x, end.total / averaged), end.rate

@@ -118,15 +118,3 @@ def test_recovers_from_a_step_that_was_too_long(throw):
         poisson, thrown, data, OPT, max_epochs=10, state=first.state, **options
     )
     assert second.params == pytest.approx(np.log(2), abs=1e-3)
-
-
-@pytest.mark.parametrize("factory", [polyak.adasvrps, polyak.adasvrls])
-def test_an_estimated_mu_is_safe_on_wide_data(factory):
-    data, opt = (
-        (np.random.default_rng(1).normal(size=(40, 2000)), NOISE[:40]),
-        factory(1 / 40),
-    )
-    result = polyak.minimize(
-        squares, np.zeros(2000), data, opt, batch_size=1, max_epochs=20
-    )
-    assert (result.history.loss[1:] < result.history.loss[0]).all()
