@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Iterable
 from pathlib import Path
 
 import jax
@@ -29,13 +30,18 @@ def digits(results: Results, title: str, method: str) -> np.ndarray:
 
 
 def measure(
-    results: Results, title: str, problem: Problem, curvature: float, batch_size: int
+    results: Results,
+    title: str,
+    problem: Problem,
+    curvature: float,
+    batch_size: int,
+    untuned: Iterable[str] = UNTUNED,
 ) -> str:
     """Runs every method on the same batches and refreshes, and names SVRG's best."""
     results.problem(title).update(f_star=problem.f_star, rows=problem.num_rows)
     prob = batch_size / problem.num_rows
     run = functools.partial(run_curve, problem, batch_size=batch_size, epochs=EPOCHS)
-    for method in UNTUNED:
+    for method in untuned:
         bound = {"f_min": problem.f_min} if method == "adasvrps" else {}
         curve = functools.partial(run, getattr(polyak, method)(prob, **bound))
         for seed in SEEDS:

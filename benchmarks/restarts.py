@@ -54,7 +54,7 @@ def main(data: Path) -> str:
         ]
         rows.append([title, *(_digits(study, *column, epochs) for column in columns)])
     header = ["AdaSVRLS, the paper's", "mu=None", "AdaSVRPS, the paper's", "mu=None"]
-    return table(["Restarts never / every 4 epochs / every epoch", *header], rows)
+    return table(["Default / every 4 epochs / every epoch", *header], rows)
 
 
 if __name__ == "__main__":

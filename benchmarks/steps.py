@@ -49,11 +49,17 @@ def _mlp(size: float) -> tuple[Any, list[Any]]:
 
 def _step(opt: Any, loss: Any, params: Any, state: Any, batch: Any, data: Any) -> Any:
     value, grads = jax.value_and_grad(loss)(params, batch)
-    extra = {"value": value, "grad": grads, "value_fn": lambda p: loss(p, batch)}
+    extra = {"value": value, "value_fn": lambda p: loss(p, batch)}
     if data is not None:
         extra["full_grad_fn"] = lambda p: jax.grad(loss)(p, data)
     updates, state = opt.update(grads, state, params, **extra)
     return optax.apply_updates(params, updates), state
+
+
+def _given_grad(opt: Any) -> Any:
+    return opt._replace(
+        update=lambda g, *rest, **extra: opt.update(g, *rest, grad=g, **extra)
+    )
 
 
 class _Trainer:
@@ -82,12 +88,14 @@ def networks() -> str:
         "adasps": polyak.adasps(max_learning_rate=1e-2),
         "adasps_adam": polyak.adasps_adam(100, max_learning_rate=1e-4),
         "svrg": polyak.svrg(1e-3, 0.0),
+        "svrg, grad=": _given_grad(polyak.svrg(1e-3, 0.0)),
         "adasvrps": polyak.adasvrps(0.0, max_learning_rate=1e-3),
         "auto_svrg": polyak.auto_svrg(0.0),
     }
     sizes = (1e4, 1e5, 1e6, 1e7)
     rows = {name: [name] for name in optimizers}
-    versus, absolute = ["adasps over optax.polyak_sgd"], ["optax.sgd, ms"]
+    pairs = [("adasps", "optax.polyak_sgd"), ("adasvrps", "svrg"), ("svrg", "svrg, grad=")]
+    versus, absolute = [[f"{a} over {b}"] for a, b in pairs], ["optax.sgd, ms"]
     for size in sizes:
         start, batches = _mlp(size)
         repeats = max(int(2e6 / (size + 3e4)), 1)
@@ -97,7 +105,8 @@ def networks() -> str:
         times = race(trainers, 25)
         for name, row in rows.items():
             row.append(f"{times[name] / times['optax.sgd']:.2f}")
-        versus.append(f"**{times['adasps'] / times['optax.polyak_sgd']:.2f}**")
+        for row, (a, b) in zip(versus, pairs, strict=True):
+            row.append(f"**{times[a] / times[b]:.2f}**")
         absolute.append(f"{1e3 * times['optax.sgd'] / repeats:.3g}")
     for name, trainer in trainers.items():
         compiled = trainer.compiled
@@ -109,7 +118,7 @@ def networks() -> str:
         ]
     header = ["Step time over SGD's", *(f"1e{math.log10(s):.0f}" for s in sizes)]
     extras = ["compile, s", "peak, MB", "copies"]
-    footer = [row + [""] * len(extras) for row in (versus, absolute)]
+    footer = [row + [""] * len(extras) for row in (*versus, absolute)]
     return table(header + extras, [*rows.values(), *footer])
 
 
@@ -132,7 +141,7 @@ def _on_our_path(search: Any) -> optax.GradientTransformationExtraArgs:
 
     def update(grads: Any, state: Any, params: Any = None, **extra: Any) -> Any:
         found, first, total, step = state
-        _, found = search.update(-grads, found, params, **extra)
+        _, found = search.update(-grads, found, params, grad=grads, **extra)
         total += found.learning_rate * (grads @ grads)
         first = jnp.where(first > 0, first, total)
         step = jnp.minimum(step, found.learning_rate / 2 * jnp.sqrt(first / total))

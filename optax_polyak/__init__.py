@@ -19,11 +19,13 @@ from optax_polyak._methods.refresh_schedules import decaying_refresh, periodic_r
 from optax_polyak._methods.variance_reduction import refresh_due
 from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.driver import minimize
-from optax_polyak._minimize.penalty import l1
 from optax_polyak._minimize.result import MinimizeResult
+from optax_polyak._wrappers.accumulation import accumulate
 from optax_polyak._wrappers.averaging import average_iterates
 from optax_polyak._wrappers.chunked_gradients import chunked_value_and_grad
+from optax_polyak._wrappers.penalties import l1, l2
 from optax_polyak._wrappers.projection import project
+from optax_polyak._wrappers.proximal import proximal
 
 _stored.register()
 
@@ -31,6 +33,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "MinimizeResult",
+    "accumulate",
     "adagrad_norm",
     "adasls",
     "adasps",
@@ -45,11 +48,13 @@ __all__ = [
     "decaying_refresh",
     "decsps",
     "l1",
+    "l2",
     "loopless_svrg",
     "migrate",
     "minimize",
     "periodic_refresh",
     "project",
+    "proximal",
     "refresh_due",
     "scale_by_adasls",
     "scale_by_adasps",

@@ -10,6 +10,7 @@ import sys
 import types
 from typing import Any
 
+from optax_polyak._base.descent import DirectionState
 from optax_polyak._base.scalars import Sum
 from optax_polyak._base.skipping import SkipCountState
 from optax_polyak._heuristics.adasps_adam import AdaSPSAdamState
@@ -36,6 +37,7 @@ from optax_polyak._migration.format_2 import (
     Typical,
 )
 from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState
+from optax_polyak._wrappers.accumulation import AccumulationState, Means
 from optax_polyak._wrappers.averaging import AverageState
 
 # The modules that pickles of format 1 (commit 0e28f95) name, with their classes.
@@ -59,8 +61,10 @@ _FORMAT_1: dict[str, list[type]] = {
 # Pickles of format 2 (commit ac585cf) name those classes and these as parts of this module.
 _FORMAT_2: list[type] = [LeafSizesState, RotatedAdamState, StepSizeState, Typical]
 _FORMAT_3: list[type] = [AutoAdamWState, GradientNorms, StepSize, Units]
+_SINCE_FORMAT_3: list[type] = [AccumulationState, DirectionState, Means]
 _CLASSES = {
-    cls.__name__: cls for cls in itertools.chain(*_FORMAT_1.values(), _FORMAT_2, _FORMAT_3)
+    cls.__name__: cls
+    for cls in itertools.chain(*_FORMAT_1.values(), _FORMAT_2, _FORMAT_3, _SINCE_FORMAT_3)
 }
 
 

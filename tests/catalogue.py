@@ -26,12 +26,20 @@ SETTINGS = {
     "adasvrls": {"refresh_prob": P},
     "adasvrg": {"refresh_prob": P},
     "auto_svrg": {"refresh_prob": P},
+    "adasvrps+direction": {"refresh_prob": P, "direction": optax.scale_by_rms()},
+    "proximal": {"inner": polyak.adasps(), "penalty": polyak.l1(1e-15)},
+    "accumulate": {"inner": polyak.adasps(), "every_k": 1},
 }
 VARIANCE_REDUCED = [name for name in SETTINGS if "refresh_prob" in SETTINGS[name]]
-POLYAK = ["adasps", "adasps+momentum", "adasps_adam", "sps", "decsps", "adasvrps"]
+POLYAK = [
+    *("adasps", "adasps+momentum", "adasps_adam", "sps", "decsps"),
+    *("adasvrps", "adasvrps+direction", "proximal", "accumulate"),
+]
 SEARCHING = ["adasls", "adasls+momentum", "sls", "adasvrls"]
 # The others have a learning rate or a default cap, in the units of the loss.
-UNIT_FREE = sorted({*SETTINGS} - {"decsps", "sls", "adagrad_norm", "svrg", "loopless_svrg"})
+UNIT_FREE = sorted(
+    {*SETTINGS} - {"decsps", "sls", "adagrad_norm", "svrg", "loopless_svrg", "proximal"}
+)
 # One configuration for each distinct code path, for the tests that compile the most.
 # The others only leave out a part of one of these, or change its scalar formula.
 PATHS = sorted(
@@ -59,3 +67,9 @@ def exported_optimizers():
 
 def each(names=SETTINGS):
     return pytest.mark.parametrize("name", list(names))
+
+
+def injecting(name):
+    """`inject_hyperparams` would take a penalty, being callable, for a schedule."""
+    static = {"penalty"} & SETTINGS[name].keys()
+    return optax.inject_hyperparams(factory(name), static_args=static)(**SETTINGS[name])

@@ -44,11 +44,15 @@ def adamw(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
     )
 
 
+def sgd(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
+    return clipped(optax.sgd(cosine(steps, setting.rate), momentum or 0.9))
+
+
 def constant_adam(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
     return clipped(optax.adam(setting.rate, momentum or 0.9))
 
 
-def _hidden_matrices(params: Tree) -> Tree:
+def hidden_matrices(params: Tree) -> Tree:
     """Muon's leaves, with the matrices in kernels and stacks, but no embedding or head."""
     # Optax also calls this with Adam's leaves masked, and the head must stay the same.
     leaves = jax.tree.leaves_with_path(params, lambda x: isinstance(x, optax.MaskedNode))
@@ -78,7 +82,7 @@ def muon(steps: Any, setting: Setting, momentum: float | None) -> Optimizer:
             weight_decay=setting.decay,
             adam_b1=momentum or 0.9,
             adam_learning_rate=cosine(steps, setting.other_rate),
-            muon_weight_dimension_numbers=_hidden_matrices,
+            muon_weight_dimension_numbers=hidden_matrices,
         )
     )
 

@@ -50,10 +50,19 @@ def _model(task: Task) -> tuple[Any, list[Any], Any]:
 
 
 @functools.cache
-def _optimizer(factory: Factory, momentum: float | None) -> tuple[Any, Any]:
-    def update(made: Any, params: Tree, state: Any, value: jax.Array, grads: Tree) -> Any:
+def _optimizer(factory: Factory, momentum: float | None, loss: Any) -> tuple[Any, Any]:
+    """`loss` is for line searches, and None in a game."""
+
+    def update(made: Any, params: Tree, state: Any, found: Any, draw: Any) -> Any:
+        (value, grads), (data, rows, seed) = found, draw
         optimizer = optax.with_extra_args_support(factory(*made, momentum))
-        updates, state = optimizer.update(grads, state, params, value=value)
+
+        def value_fn(params: Tree) -> jax.Array:
+            return loss(params, tuple(a[rows] for a in data), jax.random.key(seed))
+
+        updates, state = optimizer.update(
+            grads, state, params, value=value, value_fn=value_fn
+        )
         return optax.apply_updates(params, updates), state
 
     init = jax.jit(lambda made, params: factory(*made, momentum).init(params))
@@ -68,7 +77,8 @@ def iterates(
     A seed fixes the start and the batches.
     """
     init_params, gradients, _ = _model(task)
-    init_state, update = _optimizer(factory, 0.5 if len(gradients) > 1 else None)
+    game = (0.5, None) if len(gradients) > 1 else (None, task.loss)
+    init_state, update = _optimizer(factory, *game)
     made = jax.device_put((steps, setting))
     params = init_params(jax.random.key(seed))
     states = [init_state(made, own) for own in params]
@@ -77,8 +87,9 @@ def iterates(
     order = np.concatenate([rng.permutation(size) for _ in epochs]).astype(np.int32)
     for rows in order[: steps * task.batch_size].reshape(steps, -1):
         for k, gradient in enumerate(gradients):
-            found = gradient(params, task.train, rows, int(rng.integers(2**31)))
-            params[k], states[k] = update(made, params[k], states[k], *found)
+            draw = task.train, rows, int(rng.integers(2**31))
+            found = gradient(params, *draw)
+            params[k], states[k] = update(made, params[k], states[k], found, draw)
         yield params, states
 
 

@@ -19,7 +19,8 @@ _REMEDIES = {
     "TrainState, call state.tx.update yourself",
     "value_fn": "pass the loss function as update(..., value_fn=loss, batch=batch)",
     "full_grad_fn": "pass update(..., full_grad_fn=lambda p: jax.grad(loss)(p, data))",
-    "grad": "pass the loss's own gradient as update(..., grad=grads)",
+    "grad": "pass the loss's own gradient as update(..., grad=grads), or use the "
+    "optimizer's `direction=` in place of a chain",
 }
 _LOOKAHEAD = (
     " optax.lookahead drops all keywords: build it in the step, around "
@@ -35,6 +36,15 @@ def require(**arguments: Any) -> None:
             raise ValueError(f"This optimizer needs `{name}`: {_REMEDIES[name]}.{hint}")
         if name.endswith("_fn") and not callable(argument):
             raise TypeError(f"`{name}` must be a function: {_REMEDIES[name]}.")
+
+
+def check_optimizer(**given: Any) -> None:
+    for name, opt in given.items():
+        if not (hasattr(opt, "init") and hasattr(opt, "update")):
+            example = "scale_by_adam()" if name == "direction" else "sgd(0.1)"
+            raise TypeError(
+                f"`{name}` must be an Optax transformation, such as optax.{example}."
+            )
 
 
 def real_scalar(value: Any, name: str) -> Any:
@@ -96,7 +106,7 @@ def check_unmasked(tree: Tree) -> None:
     if any(map(is_masked, jax.tree.leaves(tree, is_leaf=is_masked))):
         raise ValueError(
             "Inside optax.masked or optax.partition this optimizer sees the whole loss "
-            "but only some parameters: freeze with jax.lax.stop_gradient in the loss "
-            "and a `mask` for any weight decay, or chain the partition before a "
-            "scale_by_* part and pass grad=."
+            "but only some parameters: give the mask or partition to the optimizer as "
+            "`direction=`. If it has no such argument, freeze with jax.lax.stop_gradient "
+            "in the loss, and a `mask` for any weight decay."
         )

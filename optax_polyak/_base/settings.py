@@ -28,6 +28,7 @@ _RULES: dict[str, _Rule] = {
     "c_scale": _POSITIVE,
     "chunk_size": _COUNT,
     "decrease_factor": _FRACTION,
+    "every_k": _COUNT,
     "f_min": ("a finite lower bound of the loss", np.isfinite),
     "growth": ("a finite number, 1 or more", lambda x: (x >= 1) & (x < math.inf)),
     "learning_rate": _POSITIVE,

@@ -49,6 +49,7 @@ def run_curve(
         problem.params,
         problem.data,
         optimizer,
+        penalty=problem.penalty,
         batch_size=batch_size,
         max_epochs=epochs,
         tol=0,

@@ -19,6 +19,7 @@ class Problem(NamedTuple):
     data: Any
     f_star: float
     f_min: float = 0.0  # a lower bound of every row's loss
+    penalty: Any = None  # which `f_star` includes
 
     @property
     def num_rows(self) -> int:

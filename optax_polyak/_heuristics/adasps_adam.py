@@ -9,6 +9,7 @@ import optax
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.decay import decayed_weights
 from optax_polyak._base.descent import heavy_ball
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.skipping import skip_as_one
 from optax_polyak._base.trees import (
@@ -153,4 +154,6 @@ def adasps_adam(
         new = AdaSPSAdamState(count, mean_square, rule_state, velocity)
         return scale(-1, add_scale(step, rate, weights)), new
 
-    return skip_as_one(optax.GradientTransformationExtraArgs(init, update))
+    return holding_other_leaves(
+        skip_as_one(optax.GradientTransformationExtraArgs(init, update))
+    )

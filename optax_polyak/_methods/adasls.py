@@ -11,6 +11,7 @@ import optax
 from optax_polyak._base import arguments
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.descent import descend
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.objective import MAX_FALL, Objective
 from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
 from optax_polyak._base.skipping import step_or_skip
@@ -162,7 +163,7 @@ def linesearch_rule(
 
         return run_compiled(step, updates, state, params, grad, start)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))
 
 
 def scale_by_adasls(
@@ -225,6 +226,7 @@ def adasls(
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
     momentum: Scalar | None = None,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSLS: SGD with a line search, and a decay that acts only if batches disagree.
 
@@ -253,7 +255,7 @@ def adasls(
       minimizes them all, which is called interpolation (Theorem 2). If the loss is also
       strongly convex, the last iterate converges linearly (Theorem 6).
 
-    The proofs do not cover `restart_every` or `momentum`.
+    The proofs do not cover `restart_every`, `momentum` or `direction`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
     names, such as ``batch=``. A step whose search fails is skipped.
@@ -273,6 +275,8 @@ def adasls(
             γ_max at every step, as in the paper. On a convex loss both find the same γ.
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
+        direction: An Optax transformation of the gradient, such as a preconditioner, a
+            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -305,4 +309,4 @@ def adasls(
         slope_rtol=slope_rtol,
         warm_start=warm_start,
     )
-    return descend(rule, momentum)
+    return descend(rule, momentum, direction)

@@ -10,6 +10,7 @@ import optax
 
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.descent import descend
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.objective import MAX_FALL, Objective
 from optax_polyak._base.scalars import (
     Scalar,
@@ -159,6 +160,7 @@ def _despite_wrong_bound(
     kept = memory.advanced(memory.S, S_0, memory.last_eta, constants).values
     is_outlier = (memory.last_eta > 0) & (memory.S_0 > 0)
     if_below = jnp.where(is_outlier, kept, new.values.at[3].multiply(-1))
+    eta = jnp.where(is_below & is_outlier, jnp.minimum(eta, memory.last_eta), eta)
     return eta, new._replace(values=jnp.where(is_below, if_below, new.values))
 
 
@@ -233,7 +235,7 @@ def polyak_rule(
         new = PolyakState(eta, state.num_skipped, memory)
         return step_or_skip(usable, eta, updates, new, state)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))
 
 
 def scale_by_adasps(
@@ -249,7 +251,8 @@ def scale_by_adasps(
 
     Given the loss's gradient as ``grad=``, `update` treats its input as a direction
     :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
-    preconditioner can therefore come first in a chain.
+    preconditioner can therefore come first in a chain. The `direction` of `adasps` does
+    the same, and needs no ``grad=``.
 
     `update` needs ``value=``, the batch's loss.
 
@@ -286,6 +289,7 @@ def adasps(
     warmup_steps: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
     momentum: Scalar | None = None,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS: SGD with a Polyak step size that decays only if the batches disagree.
 
@@ -311,7 +315,7 @@ def adasps(
       brings them all to `f_min`, which is called interpolation (Theorem 2). If the loss is
       also strongly convex, the last iterate converges linearly (Theorem 6).
 
-    The proofs do not cover `restart_every`, `max_learning_rate` or `momentum`.
+    The proofs do not cover `restart_every`, `max_learning_rate`, `momentum` or `direction`.
 
     `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
     its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
@@ -329,6 +333,8 @@ def adasps(
         max_learning_rate: An upper bound on the step size.
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
+        direction: An Optax transformation of the gradient, such as a preconditioner, a
+            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -361,4 +367,4 @@ def adasps(
         warmup_steps=warmup_steps,
         max_learning_rate=max_learning_rate,
     )
-    return descend(rule, momentum)
+    return descend(rule, momentum, direction)

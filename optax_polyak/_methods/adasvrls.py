@@ -25,7 +25,7 @@ def adasvrls_step(
 
     `grad_F` is ∇F(x_t) = ∇f_i(x_t) − ∇f_i(w) + ∇f(w).
     """
-    c = subtract(grad_F, f_i.grad)  # ∇f(w) − ∇f_i(w)
+    c = subtract(grad_F, f_i.loss_grad)  # ∇f(w) − ∇f_i(w)
     F = Objective(f_i.value, f_i.grad, fn=proxy_function(f_i, c, mu), cap=cap)
     return adasls.update(grad_F, state, f_i.params, value=F.value, value_fn=F)
 
@@ -52,6 +52,7 @@ def adasvrls(
     decrease_factor: Scalar = 0.8,
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSVRLS: AdaSLS with loopless variance reduction.
 
@@ -73,8 +74,8 @@ def adasvrls(
     expected suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps,
     with no need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
     :math:`O(n \log(1/\epsilon) + 1/\epsilon)` gradients of single rows (Corollary 9). The
-    theorem does not cover a constant refresh probability, or `restart_every`. On
-    real data the method is far faster with a restart every four epochs.
+    theorem does not cover a constant refresh probability, ``mu=None``, `restart_every` or
+    `direction`. With `mu` given, it is far faster with a restart every four epochs.
 
     `update` needs `params`, ``value=``, ``value_fn=`` with the keywords that it names, and
     ``full_grad_fn=``, which maps parameters to the gradient on all the data.
@@ -82,7 +83,9 @@ def adasvrls(
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ. None takes a tenth of the first ‖g‖²/(2·abs(value)).
+        mu: The proxy's μ. None is our own rule. It takes μ from the last step sizes, limits
+            their growth, and restarts the decay at each snapshot unless `restart_every` is
+            given.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         c_scale: Divides the step size. The proofs ask for 1 or more.
         c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
@@ -94,6 +97,8 @@ def adasvrls(
         slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
         warm_start: Whether the search starts from the previous γ. False backtracks from
             γ_max at every step, as in the paper. On a convex loss both find the same γ.
+        direction: An Optax transformation of the corrected gradient, such as a
+            preconditioner, a clip or a partition. The step is along its output.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -130,6 +135,7 @@ def adasvrls(
         c=c,
         restart_every=restart_every,
         max_learning_rate=max_learning_rate,
+        direction=direction,
         decrease_factor=decrease_factor,
         slope_rtol=slope_rtol,
         warm_start=warm_start,

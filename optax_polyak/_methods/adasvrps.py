@@ -97,7 +97,7 @@ def on_proxy(
         estimate, is_finite = observe_estimate(state, sample, snapshot)
         s, y = (
             subtract(sample.params, snapshot.point),
-            subtract(sample.grad, sample.snapshot_grad),
+            subtract(sample.loss_grad, sample.snapshot_grad),
         )
         return (estimate, Secant.of(s, y, state.curvature.L)), is_finite
 
@@ -119,7 +119,7 @@ def on_proxy(
         if not _searches(old):
             is_kink = secant.suggests_kink(sample.value, subtract(grad_F, sample.grad))
             curvature = curvature.with_batch(secant, epoch_length, is_kink)
-        curvature = curvature.probed(sample, epoch_length)
+        curvature = curvature.probed(sample, epoch_length).with_penalty(sample)
         updates, state = proxy_step(
             inner, old.inner_state, sample, grad_F, MU_SHARE * curvature.L, curvature.cap
         )
@@ -155,6 +155,7 @@ def adasvrps(
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSVRPS: AdaSPS with loopless variance reduction.
 
@@ -179,8 +180,8 @@ def adasvrps(
     with no need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
     :math:`O(n \log(1/\epsilon) + 1/\epsilon)` gradients of single rows (Corollary 9). The
     theorem is stated with the proxy's exact minimum, for which the lower bound stands in
-    here. It does not cover a constant refresh probability, ``mu=None``,
-    `restart_every` or `max_learning_rate`.
+    here. It does not cover a constant refresh probability, ``mu=None``, `restart_every`,
+    `max_learning_rate` or `direction`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` with the keywords that it names, and
     ``full_grad_fn=``, which maps parameters to the gradient on all the data.
@@ -188,9 +189,9 @@ def adasvrps(
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ, above 0. None takes a tenth of the first ‖g‖²/(2D), and also
-            bounds the step size by the smallest 2D/‖g‖² so far, since no μ alone makes the
-            first steps safe.
+        mu: The proxy's μ, above 0. None is our own rule. It estimates the curvature
+            from the gradients at hand, takes μ and a cap on the step size from that, and
+            restarts the decay at each snapshot unless `restart_every` is given.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         c_scale: Divides the step size. The proofs ask for 1 or more.
         f_min: A lower bound of every batch's loss.
@@ -198,6 +199,8 @@ def adasvrps(
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
             so far takes the place of its first term, and the step size may rise again.
         max_learning_rate: An upper bound on the step size.
+        direction: An Optax transformation of the corrected gradient, such as a
+            preconditioner, a clip or a partition. The step is along its output.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -238,5 +241,6 @@ def adasvrps(
         c=c,
         restart_every=restart_every,
         max_learning_rate=max_learning_rate,
+        direction=direction,
     )
     return variance_reduced(on_proxy(adasvrps_step, inner, mu), refresh_prob, key)

@@ -11,6 +11,7 @@ import optax
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.scalars import Scalar, is_positive, positive_or, quotient, scalar
 from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, norm, subtract
+from optax_polyak._methods.pipelines import penalty_curvature
 from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._methods.variance_reduction import Sample
 
@@ -92,6 +93,11 @@ class Curvature(NamedTuple):
         new = Curvature(sums.curvature, self.L / sums.step_size(1, GROWTH))
         is_known = (secant.ss > 0) & ~is_kink & jnp.isfinite(variation) & is_positive(new.L)
         return optax.tree.where(is_known, new, self)
+
+    def with_penalty(self, sample: Sample) -> "Curvature":
+        """No secant sees the curvature of weight decay that comes first in a chain."""
+        decay = penalty_curvature(sample.grad, sample.loss_grad, sample.params)
+        return Curvature(self.weight, jnp.where(self.L > 0, jnp.maximum(self.L, decay), 0))
 
     def at_snapshot(self, secant: Secant, value: Scalar | None) -> "Curvature":
         """Starts the mean again from the full gradients' secant, which may only raise L."""

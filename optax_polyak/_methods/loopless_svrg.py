@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import settings
+from optax_polyak._base import arguments, settings
 from optax_polyak._base.objective import Objective
 from optax_polyak._base.scalars import Scalar, scalar
 from optax_polyak._base.states import find_states
@@ -86,16 +86,15 @@ def loopless_svrg(
         Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
         are Better Without the Outer Loop, ALT, 2020.
     """
-    if not (hasattr(inner, "init") and hasattr(inner, "update")):
-        raise TypeError("`inner` must be an optimizer, such as optax.sgd(0.1).")
+    arguments.check_optimizer(inner=inner)
     settings.check_optional(mu=mu)
     is_flat = mu is not None and settings.concrete(mu) == 0
 
     def step(
         inner: Any, state: Any, f_i: Sample, grad_F: Tree, mu: jax.Array, cap: Any
     ) -> Any:
-        c = subtract(grad_F, f_i.grad)
-        depth = None if is_flat else proxy_depth(c, mu)
+        c = subtract(grad_F, f_i.loss_grad)
+        depth = None if is_flat else proxy_depth(subtract(grad_F, f_i.grad), mu)
         F = Objective(f_i.value, f_i.grad, proxy_function(f_i, c, mu), depth, cap)
         keywords = {**f_i.extra_args, "grad": grad_F, "value_fn": F}
         if f_i.value is not None:

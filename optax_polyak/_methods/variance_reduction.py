@@ -1,7 +1,6 @@
 """The snapshot w and its refreshes: the paper's Algorithm 1 without its step."""
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -13,6 +12,7 @@ import optax
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import (
@@ -21,19 +21,13 @@ from optax_polyak._base.trees import (
     all_finite,
     cast_like,
     fill_shapes,
-    norm,
     same_shapes,
-    scalar_dtype,
     subtract,
 )
+from optax_polyak._methods import pipelines
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
 _HORIZON = 1024  # the steps over which a schedule of refreshes is averaged
-_SHORTENED = (
-    "The gradient given to `update` is shorter than that of `value_fn`, so variance "
-    "reduction will take wrong steps. Clip after this optimizer and not before it, and "
-    "give `value_fn` the step's own batch and Dropout mask."
-)
 
 
 class Snapshot(NamedTuple):
@@ -46,7 +40,8 @@ class Sample(NamedTuple):
 
     params: Tree  # x
     value: Scalar | None  # f_i(x)
-    grad: Tree  # ∇f_i(x)
+    grad: Tree  # ∇f_i(x), plus any penalty that was added before in a chain
+    loss_grad: Tree  # ∇f_i(x) alone
     snapshot_grad: Tree  # ∇f_i(w)
     loss: Callable[[Tree], jax.Array]  # f_i
     extra_args: dict[str, Any]  # the keywords that f_i does not take
@@ -164,20 +159,6 @@ def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
     return full_grad
 
 
-def _warn_if_shortened(sample: Sample, state: SVRGState) -> None:
-    """Before the first step the snapshot is x, so the batch's two gradients are equal.
-
-    Only outside `jit`: inside, the comparison would cost every step time and memory.
-    """
-    if settings.concrete(~state.has_snapshot) != 1:
-        return
-    dtype = scalar_dtype(sample.params)
-    is_same_point = norm(subtract(sample.params, state.snapshot.point), dtype) == 0
-    ratio = norm(sample.grad, dtype) / norm(sample.snapshot_grad, dtype)
-    if settings.concrete(is_same_point & (ratio > 0) & (ratio < 0.9)):
-        warnings.warn(_SHORTENED, RuntimeWarning, stacklevel=3)
-
-
 def variance_reduced(
     method: Method, refresh_prob: RefreshProb, key: chex.PRNGKey | None
 ) -> optax.GradientTransformationExtraArgs:
@@ -207,21 +188,23 @@ def variance_reduced(
         params: Tree = None,
         *,
         value: Scalar | None = None,
+        grad: Tree = None,
         value_fn: Any = None,
         full_grad_fn: Any = None,
         **extra_args: Any,
     ) -> tuple[Tree, SVRGState]:
         arguments.require(params=params, value_fn=value_fn, full_grad_fn=full_grad_fn)
-        extra_args.pop("grad", None)
         loss, extra_args = arguments.bind_value_fn(value_fn, extra_args)
         full_grad_fn = _checked(full_grad_fn)
         snapshot_grad = optax.tree.conj(jax.grad(loss)(state.snapshot.point))
-        sample = Sample(params, value, updates, snapshot_grad, loss, extra_args)
+        if grad is None:  # under `jit`, XLA reuses the caller's evaluation
+            grad = optax.tree.conj(jax.grad(loss)(cast_like(params, state.snapshot.point)))
+        given = pipelines.unclipped(updates, grad, params)
+        sample = Sample(params, value, given, grad, snapshot_grad, loss, extra_args)
         findings, usable = method.observe(state.inner_state, sample, state.snapshot)
         if value is not None:
             usable &= jnp.isfinite(arguments.real_scalar(value, "`value`"))
         is_first = ~state.has_snapshot
-        _warn_if_shortened(sample, state)
 
         def refresh(old: SVRGState) -> SVRGState:
             new = Snapshot(cast_like(params, old.snapshot.point), full_grad_fn(params))
@@ -244,9 +227,14 @@ def variance_reduced(
 
         # A refresh that a bad batch or a bad full gradient prevents stays due.
         # State that it leaves alone stays out of the branch, where XLA would copy it.
-        given = state if method.refresh else state._replace(inner_state=None)
-        new = run_if(state.refresh_due & usable, refresh, given)
+        passed = state if method.refresh else state._replace(inner_state=None)
+        new = run_if(state.refresh_due & usable, refresh, passed)
         state = new if method.refresh else new._replace(inner_state=state.inner_state)
+
+        if settings.concrete(is_first & state.has_snapshot):
+            pipelines.warn_if_shortened(given, grad)
+            point, full_grad = state.snapshot
+            pipelines.warn_if_summed(loss, full_grad_fn, point, full_grad, grad)
 
         count = increment(state.num_steps)
         outcome = Outcome(
@@ -268,7 +256,7 @@ def variance_reduced(
             inner_state=inner_state,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))
 
 
 def refresh_due(state: optax.OptState) -> jax.Array:

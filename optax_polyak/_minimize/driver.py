@@ -21,10 +21,11 @@ from optax_polyak._minimize.inputs.dataset import default_batch_size
 from optax_polyak._minimize.inputs.loss import bind
 from optax_polyak._minimize.inputs.modules import split_params
 from optax_polyak._minimize.options import Options
-from optax_polyak._minimize.penalty import L1, strengths
+from optax_polyak._minimize.penalty import strengths, with_ridge
 from optax_polyak._minimize.result import MinimizeResult, MinimizeState, Status
 from optax_polyak._minimize.stopping.criteria import DEFAULT_TOL
 from optax_polyak._minimize.vectors import Layout
+from optax_polyak._wrappers.penalties import L1, L2
 from optax_polyak._wrappers.projection import check_projection
 
 
@@ -38,14 +39,13 @@ def _check_call(
     if projection is not None:
         check_projection(projection)
     conflicts = {
-        "optimizer": (optimizer is not None, "its steps are not proximal"),
         "projection": (projection is not None, "the two steps would undo each other"),
         "average": (average, "a mean of iterates has no exact zeros"),
     }
     for name, (is_given, reason) in conflicts.items():
-        if penalty is not None and is_given:
+        if isinstance(penalty, L1) and is_given:
             raise ValueError(
-                f"`penalty` cannot go with `{name}`, since {reason}: leave one of them out."
+                f"This `penalty` cannot go with `{name}`, since {reason}: leave one out."
             )
 
 
@@ -65,7 +65,7 @@ def minimize(
     *,
     args: Any = (),
     has_aux: bool = False,
-    penalty: L1 | None = None,
+    penalty: L1 | L2 | None = None,
     batch_size: int | None = None,
     max_epochs: int = 100,
     tol: float = DEFAULT_TOL,
@@ -97,7 +97,8 @@ def minimize(
             is a `projection` or `average`.
         args: Further arguments of the loss. Numbers in them are traced, as by `jit`.
         has_aux: Whether the loss returns (loss, aux). The aux is dropped.
-        penalty: A penalty from `l1`, which is added to the loss.
+        penalty: `l1` or `l2`, which is added to the loss. With `l1`, an `optimizer` takes
+            the steps of `proximal`.
         batch_size: The rows in a step. An epoch is ⌈n / batch_size⌉ steps. None chooses it
             from the problem's size.
         max_epochs: The most epochs that this call runs.
@@ -136,9 +137,8 @@ def minimize(
     fitted, split = split_params(params)
     layout, is_fitted = Layout.of(fitted), [leaf is None for leaf in split.rest]
     strength = None if penalty is None else strengths(penalty, fitted, is_fitted, params)
-    options = Options(
-        optimizer, projection, strength, bool(average), bool(concrete(tol) != 0)
-    )
+    lasso, ridge = (strength, None) if isinstance(penalty, L1) else (None, strength)
+    options = Options(optimizer, projection, lasso, bool(average), bool(concrete(tol) != 0))
     stored = _stored_state(state, key, layout.dtype)
     if optimizer is not None and find_states(stored.opt_state, RotatedAdamState):
         like = jax.eval_shape(optimizer.init, layout.shapes)
@@ -153,6 +153,7 @@ def minimize(
 
     def fit(choose_batch_size: Callable[[int, float], int]) -> tuple[MinimizeResult, bool]:
         bound, dataset = bind(loss, has_aux, args, fitted, split, data, choose_batch_size)
+        bound = bound if ridge is None else with_ridge(bound, ridge)
         with automatic_context():
             problem, method = options.trace(bound, dataset, layout, stored.opt_state)
         return runner.solve(

@@ -9,11 +9,14 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._base.trees import Tree, norm, static_field
 from optax_polyak._minimize.vectors import Layout, Point, Preconditioner, times
 from optax_polyak._tracing.programs import Program
+from optax_polyak._wrappers.penalties import L1
+from optax_polyak._wrappers.proximal import proximal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,6 +107,12 @@ class Term:
         """The nearest parameters at which the term is finite."""
         return params
 
+    def around(
+        self, optimizer: optax.GradientTransformation
+    ) -> optax.GradientTransformation:
+        """The optimizer for the loss plus this term. `project` follows its steps."""
+        return optimizer
+
     def residual(self, point: Point) -> jax.Array:
         """The gradient less what the term balances, whose norm the history shows."""
         return point.grad
@@ -128,6 +137,11 @@ class L1Term(Term):
 
     def value(self, x: jax.Array) -> jax.Array:
         return (self._strength() * abs(x)).sum()
+
+    def around(
+        self, optimizer: optax.GradientTransformation
+    ) -> optax.GradientTransformation:
+        return proximal(optimizer, L1(self.layout.structure.unflatten(self.strengths)))
 
     def _orthant(self, point: Point) -> Orthant:
         """A parameter at zero may move if its gradient exceeds its penalty."""

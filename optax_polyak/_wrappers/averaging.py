@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.arguments import require
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Sum, counter, increment
 from optax_polyak._base.trees import Tree, fill_shapes, scalar_dtype, scale, subtract, widen
 
@@ -58,4 +59,4 @@ def average_iterates() -> optax.GradientTransformation:
         parts = jax.tree.transpose(jax.tree.structure(terms), None, sums)
         return updates, AverageState(count, *parts)
 
-    return optax.GradientTransformation(init, update)
+    return holding_other_leaves(optax.GradientTransformation(init, update))

@@ -95,11 +95,12 @@ def test_without_jit_with_python_numbers_and_an_aux(name):
 def test_vmap_over_seeds_and_settings(name):
     accepted = inspect.signature(factory(name)).parameters
     settings = "c_scale", "c", "slope_rtol", "learning_rate", "refresh_prob", "weight_decay"
-    setting = next(s for s in settings if s in accepted)
+    setting = next((s for s in settings if s in accepted), "inner")
     problem, batches = Quadratic(), draw(12, 8)
 
     def final(value, seed):
         key = {"key": jax.random.key(seed)} if "refresh_prob" in SETTINGS[name] else {}
+        value = polyak.adasps(value) if setting == "inner" else value
         return run(build(name, **{setting: value}, **key), problem, batches).iterates[-1]
 
     values, seeds = jnp.array([0.45, 0.3]), jnp.arange(2)

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import SETTINGS, VARIANCE_REDUCED, build, each, factory
+from tests.catalogue import SETTINGS, VARIANCE_REDUCED, build, each, factory, injecting
 from tests.problems import Quadratic, draw, run, update
 
 PROBLEM, BATCHES = Quadratic(), draw(12, 12)
@@ -15,7 +15,7 @@ PROBLEM, BATCHES = Quadratic(), draw(12, 12)
 
 @each()
 def test_wrapped_in_every_combinator_it_takes_the_same_steps(name, x64):
-    injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name])
+    injected = injecting(name)
     ours = optax.apply_if_finite(optax.chain(injected, optax.scale(2.0)), 3)
     multi = optax.MultiSteps(optax.partition({0: optax.masked(ours, True)}, 0), 2)
     wrapped = optax.named_chain(
@@ -53,7 +53,7 @@ def test_masked_and_partition_are_refused(name):
         optax.masked(build(name), {"a": True, "b": False}),
         optax.partition({0: build(name), 1: optax.adam(0.1)}, {"a": 0, "b": 1}),
     ):
-        with pytest.raises(ValueError, match=r"only some parameters.*stop_gradient"):
+        with pytest.raises(ValueError, match=r"only some parameters.*direction="):
             opt.init(params)
 
 

@@ -10,8 +10,8 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import POLYAK, SETTINGS, build, each, factory
-from tests.problems import Quadratic, draw, run, update
+from tests.catalogue import POLYAK, build, each, injecting
+from tests.problems import Quadratic, draw, run
 
 PROBLEM = Quadratic()
 
@@ -32,8 +32,7 @@ def eager_steps(opt, values, slope=1.0):
 
 @each(POLYAK)
 def test_a_loss_below_f_min_is_named_once_under_pythons_default_filter(name):
-    injected = optax.inject_hyperparams(factory(name))(**SETTINGS[name])
-    for opt in (build(name), injected):
+    for opt in (build(name), injecting(name)):
         values = [1.0, -1.0, -2.0, 1.0, -1.0]
         assert len(messages(eager_steps, opt, values)) == 3
         (message,) = messages(eager_steps, opt, values, action="default")
@@ -72,13 +71,12 @@ def test_a_run_can_be_differentiated(x64):
     np.testing.assert_allclose(jax.grad(final)(1.0), slope, rtol=1e-5)
 
 
-@pytest.mark.parametrize("name", ["svrg", "auto_svrg"])
-def test_clipping_before_variance_reduction_is_named(name):
-    def first_step(*chain):
-        opt, x = optax.chain(*chain), jnp.zeros(5)
-        return update(opt, PROBLEM.jax_loss, x, opt.init(x), PROBLEM.data, PROBLEM.data)
+def test_a_run_with_an_estimated_mu_can_be_differentiated(x64):
+    @jax.jit
+    def final(start):
+        return run(build("adasvrps"), PROBLEM, draw(12, 5), jnp.full(5, start)).iterates[
+            -1, 0
+        ]
 
-    clip = optax.clip_by_global_norm(0.1)
-    (message,) = messages(first_step, clip, build(name))
-    assert "Clip after this optimizer" in message
-    assert not messages(first_step, build(name), clip)
+    slope = (final(1 + 1e-6) - final(1 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.grad(final)(1.0), slope, rtol=1e-5)

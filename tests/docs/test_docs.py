@@ -11,6 +11,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from sklearn.linear_model import Lasso, Ridge
 
 import optax_polyak as polyak
 from optax_polyak._minimize.result import Status
@@ -54,9 +55,25 @@ def takes_one_polyak_step(r):
     assert optax.tree.vdot(r.grads, r.updates) == pytest.approx(-float(r.value), rel=1e-5)
 
 
-def decays(r):
-    polyak_step = r.value / (r.grads @ r.grads) * r.grads
-    np.testing.assert_allclose(r.updates, -polyak_step - 1e-3, rtol=1e-5)
+def fits_like(model, atol):
+    def check(r):
+        expected = model.set_params(fit_intercept=False, tol=1e-7).fit(*r.data).coef_
+        np.testing.assert_allclose(r.params, expected, atol=atol)
+        np.testing.assert_array_equal(r.params == 0, expected == 0)
+
+    return check
+
+
+def solves_the_group_lasso(r):
+    """By its optimality conditions."""
+    groups, grads = (
+        x.reshape(3, 2) for x in (r.params, jax.grad(r.loss)(r.params, r.data))
+    )
+    assert not groups[1:].any()
+    assert (np.linalg.norm(grads[1:], axis=1) < 0.1).all()
+    np.testing.assert_allclose(
+        grads[0], -0.1 * groups[0] / np.linalg.norm(groups[0]), atol=1e-4
+    )
 
 
 def keeps_masks_and_statistics(r):
@@ -149,15 +166,6 @@ def sees_a_stall_at_the_bound(r):
         exec(RECIPES["A loss below f_min"].removeprefix(RECIPES["Integrations"]), vars(r))
 
 
-def equals_multisteps(r):
-    reference = optax.MultiSteps(polyak.auto_adamw(100), 4)
-    found, expected = (plain(r, opt, r.batches * 4) for opt in (r.opt, reference))
-    assert found.all()
-    np.testing.assert_allclose(found, expected, rtol=1e-4)
-    step = jax.jit(r.opt.update).lower(r.params, r.opt.init(r.params), r.params)
-    assert "stablehlo.case" in step.as_text()
-
-
 def trains_in_each_library(r):
     def loss(variables):
         return jnp.mean((r.layer.apply(variables, r.X)[:, 0] - r.data[1]) ** 2)
@@ -177,16 +185,17 @@ def migrates(r):
 
 
 CHECKS = {
-    "Accumulation for auto_adamw": equals_multisteps,
     "Swapping Adam for auto_adamw": trains_in_each_library,
     "Migrating a checkpoint": migrates,
     "FlowJAX": fits_the_flow,
     "A loss below f_min": sees_a_stall_at_the_bound,
     "Clipping": clips,
-    "Gradient accumulation": accumulates,
-    "MultiSteps": equals_large_batches,
-    "Frozen parameters and groups": takes_one_polyak_step,
-    "Weight decay and schedules": decays,
+    "Large batches for a line search": accumulates,
+    "Gradient accumulation": equals_large_batches,
+    "Directions": takes_one_polyak_step,
+    "The lasso": fits_like(Lasso(0.1), 1e-4),
+    "Weight decay": fits_like(Ridge(0.1 * 256), 0.05),
+    "A group lasso": solves_the_group_lasso,
     "Flax NNX": keeps_masks_and_statistics,
     "Flax Linen": learns,
     "Equinox": learns,
@@ -215,6 +224,8 @@ def test_recipe(name):
 def test_every_recipe_has_a_check():
     assert RECIPES.keys() - CHECKS.keys() == {  # the set-ups
         "Integrations",
+        "Optax pipelines",
+        "Penalties",
         "minimize",
         "Moving from Optax's and JAXopt's optimizers",
     }

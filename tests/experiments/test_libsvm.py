@@ -36,6 +36,7 @@ SAME = {
     "CRLF": TEXT.replace("\n", "\r\n").encode(),
     "CR": TEXT.replace("\n", "\r").encode(),
     "tabs": TEXT.replace(" ", "\t ").encode(),
+    "padded values": TEXT.replace(":", ":  ").encode(),
     "blank lines": f"\n \n{TEXT}\n\n".encode(),
     "no last newline": TEXT.strip().encode(),
     "comments": ("# café\n" + TEXT.replace("\n", " # a, b\n")).encode("latin-1"),
@@ -51,6 +52,10 @@ SAME = {
     "words": relabel("yes", "no").encode(),
 }
 REFUSED = {
+    b"1 1: 2:3\n": "line 1: '1:' is malformed",
+    b"1 1:1\n1,3 2:1\n": "line 2: '1,3' is several labels",
+    b"2 3\n1 1:1\n-1 3:1\n": "line 1: .* header that counts",
+    b"2 3 5\n1,2 1:1\n": "line 1: .* header that counts",
     b"1 1:1\n\n-1 2:x\n": "line 3: '2:x' is malformed",
     b"1 1:1\n-1 1:1 7\n": "line 2: '7' is malformed",
     b"1 1:0,5\n": "line 1: '1:0,5' is malformed",

@@ -47,7 +47,8 @@ def verdicts(f):
 
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_smooth_loss_is_trusted(name):
-    assert verdicts(SMOOTH[name]).mean() >= (0.97 if name == "Huber" else 1)
+    # Huber's curvature has a jump, and near the logarithm's minimum float32 is too rough.
+    assert verdicts(SMOOTH[name]).mean() >= {"Huber": 0.97, "logarithm": 0.99}.get(name, 1)
 
 
 @pytest.mark.parametrize("name", KINKED)

@@ -314,3 +314,12 @@ def test_a_raw_table_reaches_its_published_minimum(real_data):
     result = fit(table.loss, table.start, table.data)
     assert (result.status, result.history.epoch[-1] <= 12) == ("converged", True)
     assert table.value(result.params) == pytest.approx(0.19431490925, abs=1e-7)
+
+
+@pytest.mark.parametrize(("offset", "noise"), [(1.7e9, 1000), (1e7, 3), (1e4, 3)])
+def test_an_offset_that_hides_the_slopes_is_a_matter_of_precision(offset, noise):
+    rng = np.random.default_rng(0)
+    features = np.c_[rng.normal(size=(3000, 4)), np.ones(3000)]
+    targets = offset + noise * (features[:, 0] + rng.normal(size=3000))
+    result = fit(squares, np.zeros(5), (features, targets))
+    assert result.status == ("precision" if offset / noise > 1e6 else "converged")

@@ -124,7 +124,7 @@ def test_a_lasso_with_more_parameters_than_rows():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"optimizer": optax.sgd(0.1)}, "cannot go with `optimizer`"),
+        ({"optimizer": optax.sgd(0.1)}, "needs the step size"),
         ({"projection": jnp.abs}, "cannot go with `projection`"),
         ({"average": True}, "cannot go with `average`"),
         ({"params": 0j}, "real parameters"),

@@ -32,6 +32,8 @@ _MARKS = {  # UTF-32's marks first: one of them starts like UTF-16's
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Fixed-width writers pad a value. One that is missing must not take the next index.
+_PADDING = re.compile(r":[ \t]+(?=[^\s:]+(?:\s|$))")
 _PAIR = re.compile(r"(\d+):([-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?)", re.ASCII)
 
 
@@ -64,9 +66,21 @@ def _explain(token: str) -> str:
     return f"{token[:40]!r} is malformed: {_FORMAT}, with whole indices of 0 or more"
 
 
-def _tidy(tokens: list[str]) -> str:
+def _tidy(tokens: list[str], is_first: bool) -> str:
     """One row's features in order. The ValueError says what is wrong with them."""
     label, *pairs = tokens
+    if re.fullmatch(r"\d+(,\d+)+,?", label, re.ASCII) and any(
+        ":" in pair for pair in pairs
+    ):
+        raise ValueError(
+            f"{label[:40]!r} is several labels, as in a multi-label file, or has a decimal "
+            "comma: keep one label for each row"
+        )
+    if is_first and 1 <= len(pairs) <= 2 and all(token.isdecimal() for token in tokens):
+        raise ValueError(
+            "this looks like a header that counts the rows and features: delete it. If the "
+            f"file is a table, {_FORMAT}"
+        )
     if re.search("[,;]", label) or (pairs and not any(":" in pair for pair in pairs)):
         raise ValueError(
             f"this looks like a CSV or a table, but {_FORMAT}; convert it with "
@@ -98,9 +112,10 @@ def read_table(path: Path) -> Table:
     try:
         for number, line in enumerate(_lines(path), 1):
             line = line.partition("#")[0].replace("\N{MINUS SIGN}", "-")
+            line = _PADDING.sub(":", line)
             if tokens := line.strip("\ufeff\x1a").split():
                 try:
-                    tidy.write(f"0 {_tidy(tokens)}\n".encode())
+                    tidy.write(f"0 {_tidy(tokens, not tidy.tell())}\n".encode())
                 except ValueError as error:
                     raise InputError(f"{path}, line {number}: {error}.") from None
                 labels.append(tokens[0])

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.decay import decayed_weights
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, scalar
 from optax_polyak._base.sharding import on_automatic_axes
 from optax_polyak._base.states import require_current
@@ -114,13 +114,6 @@ def auto_adamw(
     ) -> tuple[Tree, AutoAdamWState]:
         arguments.require(params=params)
         require_current(state, AutoAdamWState)
-        # Equinox passes the whole model, with None as the gradient of what is no weight.
-        params = jax.tree.map(
-            lambda g, x: None if g is None else x,
-            updates,
-            params,
-            is_leaf=lambda g: g is None,
-        )
         dtype, bound = state.learning_rate.dtype, None
         if (f_min := default_bound if f_min is None else f_min) is not None:
             gap = arguments.loss_value(value, dtype) - scalar(f_min, dtype)
@@ -136,4 +129,4 @@ def auto_adamw(
             updates, state, params, decayed_weights(params, mask), now, bound
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))

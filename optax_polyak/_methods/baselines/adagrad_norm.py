@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
+from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, Sum, counter, is_positive, scalar
 from optax_polyak._base.skipping import step_or_skip
 from optax_polyak._base.trees import Tree, dot, scalar_dtype
@@ -82,4 +83,6 @@ def adagrad_norm(
         rate = scalar(learning_rate, dtype)
         return adagrad_step(updates, state, rate, scalar(b0, dtype), None, usable)
 
-    return optax.GradientTransformationExtraArgs(empty_adagrad, update)
+    return holding_other_leaves(
+        optax.GradientTransformationExtraArgs(empty_adagrad, update)
+    )

@@ -64,7 +64,11 @@ def scale_by_decsps(
 
 
 def decsps(
-    c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
+    c: Scalar = 1.0,
+    *,
+    f_min: Scalar = 0.0,
+    max_learning_rate: Scalar | None = 10.0,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""DecSPS: SGD with a Polyak step size that always decays.
 
@@ -85,6 +89,8 @@ def decsps(
         c: Divides the step size.
         f_min: A lower bound of every batch's loss.
         max_learning_rate: An upper bound on the first step size.
+        direction: An Optax transformation of the gradient, such as a preconditioner, a
+            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -101,4 +107,5 @@ def decsps(
         Orvieto et al., Dynamics of SGD with Stochastic Polyak Stepsizes: Truly Adaptive
         Variants and Convergence to Exact Solution, NeurIPS, 2022.
     """
-    return descend(scale_by_decsps(c, f_min=f_min, max_learning_rate=max_learning_rate))
+    rule = scale_by_decsps(c, f_min=f_min, max_learning_rate=max_learning_rate)
+    return descend(rule, direction=direction)

@@ -52,6 +52,7 @@ def sls(
     slope_rtol: Scalar = 0.1,
     growth: Scalar | None = None,
     warm_start: bool = True,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""SLS: SGD whose step size is found by an Armijo line search on each batch.
 
@@ -77,6 +78,8 @@ def sls(
             is less. The published value is ``2 ** (batch_size / n)``.
         warm_start: Whether the search starts from the previous γ. False backtracks from
             γ_max at every step, as in the paper. On a convex loss both find the same γ.
+        direction: An Optax transformation of the gradient, such as a preconditioner, a
+            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -103,4 +106,4 @@ def sls(
         growth=growth,
         warm_start=warm_start,
     )
-    return descend(rule)
+    return descend(rule, direction=direction)

@@ -64,6 +64,7 @@ def sps(
     f_min: Scalar = 0.0,
     max_learning_rate: Scalar | None = None,
     growth: Scalar | None = None,
+    direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""SPS: SGD with the stochastic Polyak step size.
 
@@ -84,6 +85,8 @@ def sps(
         max_learning_rate: An upper bound on the step size, which makes the method SPS_max.
         growth: Limits the step size to this factor times the previous one, starting from 1.
             The published value is ``2 ** (batch_size / n)``.
+        direction: An Optax transformation of the gradient, such as a preconditioner, a
+            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -100,6 +103,5 @@ def sps(
         Loizou et al., Stochastic Polyak Step-size for SGD: An Adaptive Learning Rate for
         Fast Convergence, AISTATS, 2021.
     """
-    return descend(
-        scale_by_sps(c, f_min=f_min, max_learning_rate=max_learning_rate, growth=growth)
-    )
+    rule = scale_by_sps(c, f_min=f_min, max_learning_rate=max_learning_rate, growth=growth)
+    return descend(rule, direction=direction)

@@ -64,7 +64,7 @@ def _update(
     keywords = {"value": value, "grad": grad, "value_fn": lambda p: batch_loss(p, batch)}
     if find_states(opt_state, SVRGState):  # Optax's searches would refuse it
         keywords["full_grad_fn"] = full_grad_fn
-    optimizer = optax.with_extra_args_support(optimizer)
+    optimizer = optax.with_extra_args_support(problem.term.around(optimizer))
     updates, new_state = optimizer.update(grad, opt_state, params, **keywords)
     params = problem.term.project(optax.apply_updates(params, updates))
     return params, cast_like(new_state, opt_state), value
@@ -106,7 +106,7 @@ class OptaxMethod:
         **flags: bool,
     ) -> "OptaxMethod":
         layout = problem.layout
-        init = Trace(optimizer.init, layout.shapes)
+        init = Trace(problem.term.around(optimizer).init, layout.shapes)
         opt_state = init.shapes if opt_state is None else opt_state
         update = Trace(
             functools.partial(_update, optimizer, loss),

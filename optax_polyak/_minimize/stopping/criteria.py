@@ -14,6 +14,8 @@ DEFAULT_TOL = 1e-5
 _MAX_DISTANCE = 0.25  # standard errors, at the default `tol`
 # Times the rounding floor, which is an average: at the floor, and within reach of rounding.
 _AT_FLOOR, _NEAR_FLOOR = 4, 100
+_RESOLVED = 1e3  # times the rounding: a parameter with this effect has three digits
+_NO_NOISE = 8  # times the rounding floor: the variance that a few roundings in a row cause
 _TO_SETTLE, _TO_GIVE_UP = 2, 5  # epochs without progress
 
 
@@ -75,7 +77,7 @@ def meets_statistical_tolerance(
 
 def is_exact_to_rounding(model: Model, tol: jax.Array, idle_epochs: jax.Array) -> jax.Array:
     """An exact fit has no standard error, so it is judged by the rounding that is left."""
-    is_rounding = model.decrement <= _NEAR_FLOOR * model.rounding_floor
+    is_rounding = is_near_rounding_floor(model)
     return has_settled(model, idle_epochs) & is_rounding & is_well_conditioned(model, tol)
 
 
@@ -96,12 +98,30 @@ def is_exact_to_tolerance(model: Model, tol: jax.Array) -> jax.Array:
     return is_short.all() & rows_agree & is_well_conditioned(model, tol)
 
 
+def resolves_each_parameter(model: Model) -> jax.Array:
+    """Whether a fit that is exact beside its largest parameter says anything of the others.
+
+    Beside a target's large offset, real noise and real slopes both look like rounding.
+    """
+    rounding = jnp.sqrt(12 * model.rounding_floor)
+    effects = abs(model.scale * model.first.point.x)
+    is_resolved = model.is_linear | (effects >= _RESOLVED * rounding)
+    has_no_noise = model.variance / len(effects) <= _NO_NOISE * model.rounding_floor
+    return is_resolved.all() | has_no_noise
+
+
+def is_near_rounding_floor(model: Model) -> jax.Array:
+    return model.decrement <= _NEAR_FLOOR * model.rounding_floor
+
+
 def is_stationary(model: Model, tol: jax.Array, idle_epochs: jax.Array) -> jax.Array:
     """By the model this is a minimum, which the probes must still confirm."""
+    is_exact = is_exact_to_rounding(model, tol, idle_epochs) | is_exact_to_tolerance(
+        model, tol
+    )
     return model.is_solved & (
         meets_statistical_tolerance(model, tol, idle_epochs)
-        | is_exact_to_rounding(model, tol, idle_epochs)
-        | is_exact_to_tolerance(model, tol)
+        | (is_exact & resolves_each_parameter(model))
     )
 
 

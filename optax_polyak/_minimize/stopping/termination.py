@@ -70,6 +70,7 @@ def _classify(
     found = probes.take_probes(problem, model, stationary)
     is_minimum = stationary & ~probes.is_in_curved_valley(model, found)
     is_near = criteria.is_within_sampling_error(model, tol)
+    is_rounding = criteria.is_near_rounding_floor(model)
     is_plateau = probes.is_on_plateau(model, found)
     is_unbounded = (tol > 0) & probes.is_unbounded_below(model, found)
     is_weak = ~criteria.is_well_conditioned(model, criteria.DEFAULT_TOL)
@@ -85,7 +86,7 @@ def _classify(
         (is_unbounded, Status.no_minimum),
         (stalled & probes.has_coarse_products(model, found), Status.precision),
         (stalled & is_weak & ~is_near, Status.ill_conditioned),
-        (stalled & is_near & model.is_solved, Status.precision),
+        (stalled & (is_near | is_rounding) & model.is_solved, Status.precision),
         (stalled, Status.stalled),
     ]
     conditions, statuses = zip(*cases, strict=True)

@@ -1,0 +1,147 @@
+"""The L1 and L2 penalties, each with its proximal operator."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_polyak._base.leaves import is_float
+from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
+from optax_polyak._base.settings import concrete
+from optax_polyak._base.trees import Tree
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalty:
+    """A sum over the entries. A call is its proximal operator."""
+
+    strength: Tree
+
+    @property
+    def name(self) -> str:
+        return f"`{type(self).__name__.lower()}`"
+
+    def shrink(self, x: jax.Array, amount: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def strengths(self, params: Tree) -> list[Any]:
+        """For each leaf of `params`, and None for those that are not floats."""
+
+        def spread(strength: Any, part: Tree) -> Tree:
+            return jax.tree.map(
+                lambda x: self._checked(strength, x) if is_float(x) else None, part
+            )
+
+        try:
+            jax.tree.map(
+                lambda *_: None, self.strength, params, is_leaf=lambda x: x is None
+            )
+        except ValueError:
+            raise ValueError(
+                f"The strength of {self.name} must be a number or a pytree like `params`: "
+                "make it with jax.tree.map, with 0.0 for what is to stay free."
+            ) from None
+        found = jax.tree.map(spread, self.strength, params, is_leaf=lambda x: x is None)
+        structure: Any = jax.tree.structure(params)
+        return structure.flatten_up_to(found)
+
+    def _checked(self, strength: Any, leaf: Any) -> Any:
+        if strength is None:
+            return np.zeros(())
+        if not isinstance(strength, NUMERIC_TYPES):
+            raise TypeError(
+                f"The strength of {self.name} must be a number, not {strength!r}."
+            )
+        shape, wanted = np.shape(strength), np.shape(leaf)
+        pairs = zip(shape[::-1], wanted[::-1], strict=False)
+        if len(shape) > len(wanted) or any(a not in (1, b) for a, b in pairs):
+            raise ValueError(
+                f"A strength of shape {shape} does not fit parameters of shape {wanted}: "
+                "to sweep it, use jax.vmap."
+            )
+        values = concrete(strength)
+        if values is not None and not ((values >= 0) & (values < np.inf)).all():
+            raise ValueError(
+                f"The strength of {self.name} must be finite and 0 or more, not {strength}."
+            )
+        return strength if isinstance(strength, jax.Array) else np.asarray(strength, float)
+
+    def __call__(self, params: Tree, step_size: Any) -> Tree:
+        def prox(x: Any, strength: Any) -> Any:
+            if strength is None:
+                return x
+            dtype = jnp.real(jnp.asarray(x)).dtype
+            amount = scalar(step_size, dtype) * scalar(strength, dtype)
+            return self.shrink(jnp.asarray(x), jnp.broadcast_to(amount, jnp.shape(x)))
+
+        leaves, structure = jax.tree.flatten(params)
+        return jax.tree.unflatten(structure, map(prox, leaves, self.strengths(params)))
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class L1(Penalty):
+    def shrink(self, x: jax.Array, amount: jax.Array) -> jax.Array:
+        return jnp.sign(x) * jnp.maximum(abs(x) - amount, 0).astype(x.dtype)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class L2(Penalty):
+    def shrink(self, x: jax.Array, amount: jax.Array) -> jax.Array:
+        return x - x * (amount / (1 + amount)).astype(x.dtype)
+
+
+def l1(strength: Any) -> L1:
+    r"""The L1 penalty, for `proximal` and `minimize`.
+
+    With :math:`\lambda` the strength, it adds :math:`\sum_j \lambda_j |x_j|` to the loss.
+    The parameters that it removes are exact zeros.
+
+    Args:
+        strength: A number, or a pytree like the parameters whose leaves broadcast to
+            theirs. 0 leaves a parameter unpenalized, as suits an intercept. `jax.vmap` can
+            sweep it.
+
+    Returns:
+        The penalty. Called with parameters and a step size, it is its proximal operator.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
+        >>> loss = lambda w, rows: jnp.mean(jnp.sum((rows - w) ** 2, axis=1)) / 2
+        >>> rows = jnp.array([[1.0, 0.2], [3.0, 0.4]])
+        >>> fit = polyak.minimize(loss, jnp.zeros(2), rows, penalty=polyak.l1(0.5))
+        >>> fit.params.round(4).tolist()
+        [1.5, 0.0]
+
+    References:
+        Tibshirani, Regression Shrinkage and Selection via the Lasso, Journal of the Royal
+        Statistical Society B, 1996.
+    """
+    return L1(strength)
+
+
+def l2(strength: Any) -> L2:
+    r"""The L2 penalty, for `proximal` and `minimize`.
+
+    With :math:`\lambda` the strength, it adds :math:`\sum_j \lambda_j |x_j|^2 / 2` to the
+    loss. Under `proximal` it is weight decay that follows the step size :math:`\eta`: each
+    step divides the parameters by :math:`1 + \eta \lambda`.
+
+    Args:
+        strength: A number, or a pytree like the parameters whose leaves broadcast to
+            theirs. 0 leaves a parameter unpenalized.
+
+    Returns:
+        The penalty. Called with parameters and a step size, it is its proximal operator.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
+        >>> float(polyak.l2(2.0)(jnp.array(3.0), 0.5))
+        1.5
+    """
+    return L2(strength)

@@ -1,0 +1,160 @@
+"""The paper's methods with a direction, and variance reduction after other steps."""
+
+import types
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import optax_polyak as polyak
+from tests import reference as ref
+from tests.catalogue import VARIANCE_REDUCED, build, each
+from tests.problems import Logistic, Quadratic, draw, run, update
+
+pytestmark = pytest.mark.usefixtures("x64")
+PROBLEM, BATCHES = Quadratic(), draw(12, 20)
+WEIGHTS = np.array([0.0, 0.1, 1.0, 3.0, 10.0])
+WEIGHTED = optax.stateless(lambda g, _: WEIGHTS * g)
+
+
+@pytest.mark.parametrize(
+    ("opt", "rule"),
+    [
+        (polyak.adasps(direction=WEIGHTED), ref.adasps),
+        (polyak.sps(2.0, direction=WEIGHTED), lambda: ref.sps(2.0)),
+        (polyak.decsps(direction=WEIGHTED), ref.decsps),
+        (polyak.sls(direction=WEIGHTED), ref.sls),
+        (
+            polyak.adasls(max_learning_rate=10.0, direction=WEIGHTED),
+            lambda: ref.adasls(10.0),
+        ),
+    ],
+    ids=["adasps", "sps", "decsps", "sls", "adasls"],
+)
+def test_a_fixed_preconditioner_is_a_change_of_variables(opt, rule):
+    root = np.sqrt(WEIGHTS)
+    changed = types.SimpleNamespace(
+        start=PROBLEM.start,
+        loss=lambda z, rows: PROBLEM.loss(root * z, rows),
+        grad=lambda z, rows: root * PROBLEM.grad(root * z, rows),
+    )
+    expected = root * ref.sgd(changed, BATCHES, rule())
+    np.testing.assert_allclose(run(opt, PROBLEM, BATCHES).iterates, expected, atol=1e-9)
+
+
+def test_a_whole_optimizer_as_the_direction_does_not_go_uphill():
+    both = (polyak.adasps(direction=d) for d in (optax.adam(1e-3), optax.scale_by_adam()))
+    np.testing.assert_allclose(*(run(opt, PROBLEM, BATCHES).iterates for opt in both), 1e-9)
+
+
+@each(["adasvrps", "adasvrls"])
+def test_variance_reduction_with_groups_and_frozen_parameters(name):
+    groups = {"rms": optax.scale_by_rms(), "off": optax.set_to_zero()}
+    opt = build(name, direction=optax.partition(groups, ("rms", "off")))
+    start = jnp.zeros(5), jnp.ones(5)
+    trace = run(
+        opt, PROBLEM, draw(12, 600), start, lambda p, batch: PROBLEM.jax_loss(sum(p), batch)
+    )
+    assert (trace.iterates[1] == 1).all()
+    np.testing.assert_allclose(trace.iterates[0][-1], PROBLEM.solution - 1, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "clip"),
+    [
+        *((name, optax.clip_by_global_norm(0.5)) for name in VARIANCE_REDUCED),
+        ("svrg", optax.clip(0.5)),
+    ],
+)
+def test_clipping_first_changes_no_step(name, clip):
+    found = run(optax.chain(clip, build(name)), PROBLEM, BATCHES).iterates
+    np.testing.assert_allclose(found, run(build(name), PROBLEM, BATCHES).iterates, 1e-9)
+
+
+def test_the_given_gradient_saves_an_evaluation():
+    opt, x, calls = (
+        optax.chain(optax.clip_by_global_norm(0.1), build("svrg")),
+        jnp.ones(2),
+        [],
+    )
+
+    def loss(x):
+        calls.append(1)
+        return x @ x / 2
+
+    keywords = {"value_fn": loss, "full_grad_fn": lambda x: x}
+    _, state = opt.update(x, opt.init(x), x, grad=x, **keywords)
+    moved = jnp.array([3.0, -1.0])
+    calls.clear()
+    updates, _ = opt.update(moved + 1, state, moved, grad=moved + 1, **keywords)
+    np.testing.assert_allclose(updates, -0.1 * (moved + 1))
+    assert len(calls) == 1
+
+
+def test_under_jit_the_second_gradient_is_the_callers():
+    problem, opt = Logistic(), build("svrg")
+
+    def flops(gives_grad):
+        def step(x, state, batch):
+            grad = jax.grad(problem.jax_loss)(x, batch)
+            keywords = {"grad": grad} if gives_grad else {}
+            loss = problem.jax_loss
+            return opt.update(
+                grad, state, x, value_fn=loss, batch=batch, full_grad_fn=jnp.sin, **keywords
+            )
+
+        x, batch = problem.start, tuple(np.repeat(a, 50, axis=0) for a in problem.data)
+        return jax.jit(step).lower(x, opt.init(x), batch).compile().cost_analysis()["flops"]
+
+    assert flops(False) < 1.05 * flops(True)
+
+
+@pytest.mark.parametrize(
+    ("name", "d", "decay"),
+    [
+        ("svrg", 1, 0.5),
+        ("svrg", 5, 0.5),
+        ("adasvrps", 5, 0.5),
+        ("adasvrps", 5, 100.0),
+        ("adasvrls", 5, 0.5),
+    ],
+)
+def test_weight_decay_first_finds_the_ridge_solution(name, d, decay):
+    problem, opt = (
+        Quadratic(d=d),
+        optax.chain(optax.add_decayed_weights(decay), build(name)),
+    )
+    a, b = problem.data
+    found = run(opt, problem, draw(12, 600)).iterates[-1]
+    np.testing.assert_allclose(found, (a * b).mean(0) / (a.mean(0) + decay), atol=1e-5)
+
+
+def first_warnings(loss, data, rows, opt=None):
+    opt, x = opt or build("svrg"), jnp.zeros(data[0].shape[1])
+    with warnings.catch_warnings(record=True, action="always") as found:
+        update(opt, loss, x, opt.init(x), tuple(a[rows] for a in data), data)
+    return [str(warning.message) for warning in found]
+
+
+def test_a_sum_is_named_and_a_nearly_fitted_row_is_not():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(64, 3))
+    targets = features @ [1.0, 2.0, 3.0]
+    targets[:8] *= 1e-3
+
+    def loss(reduce):
+        return lambda w, batch: reduce((batch[0] @ w - batch[1]) ** 2)
+
+    (message,) = first_warnings(loss(jnp.sum), (features, targets), slice(8, 16))
+    assert "needs a mean" in message
+    for row in range(8):
+        assert not first_warnings(loss(jnp.mean), (features, targets), [row])
+
+
+def test_a_shortening_that_cannot_be_undone_is_named():
+    opt = optax.chain(optax.stateless(lambda g, _: jnp.tanh(g)), build("svrg"))
+    (message,) = first_warnings(PROBLEM.jax_loss, PROBLEM.data, slice(None), opt)
+    assert "`direction=`" in message
