@@ -26,7 +26,7 @@ SETTINGS = {
     "adasvrls": {"refresh_prob": P},
     "adasvrg": {"refresh_prob": P},
     "auto_svrg": {"refresh_prob": P},
-    "adasvrps+direction": {"refresh_prob": P, "direction": optax.scale_by_rms()},
+    "adasvrps+direction": {"refresh_prob": P, "direction": optax.trace(0.3)},
     "proximal": {"inner": polyak.adasps(), "penalty": polyak.l1(1e-15)},
     "accumulate": {"inner": polyak.adasps(), "every_k": 1},
 }
@@ -43,7 +43,8 @@ UNIT_FREE = sorted(
 # One configuration for each distinct code path, for the tests that compile the most.
 # The others only leave out a part of one of these, or change its scalar formula.
 PATHS = sorted(
-    {*SETTINGS} - {"adasps", "adasls", "auto_adamw", "sps", "sls", "svrg", "adagrad_norm"}
+    {*SETTINGS}
+    - {"adasps", "adasls", "auto_adamw", "sps", "sls", "svrg", "adagrad_norm", "adasvrps"}
 )
 
 

@@ -30,6 +30,10 @@ def map_leaves(fn: Callable[..., Any], *trees: Tree) -> Tree:
     return jax.tree.map(fn, *trees, is_leaf=lambda x: x is None)
 
 
+def _outline(tree: Tree) -> Any:
+    return jax.tree.structure(tree, is_leaf=lambda x: x is None)
+
+
 def _is_plain(params: Tree) -> bool:
     """Whether there is nothing to hold. Whole numbers alone stand for floats."""
     leaves = jax.tree.leaves(params)
@@ -86,7 +90,11 @@ def holding_other_leaves(opt: Optimizer) -> Optimizer:
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         whole = updates if params is None else params
         is_whole = len(jax.tree.leaves(whole)) == len(jax.tree.leaves(updates))
-        if updates is None or (is_whole and _is_plain(whole)):
+        if (
+            updates is None
+            or (is_whole and _is_plain(whole))
+            or _outline(whole) != _outline(updates)
+        ):
             return opt.update(updates, state, params, **extra)
         seen = _views(opt, whole, updates, state)
 

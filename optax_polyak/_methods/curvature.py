@@ -101,7 +101,7 @@ class Curvature(NamedTuple):
 
     def at_snapshot(self, secant: Secant, value: Scalar | None) -> "Curvature":
         """Starts the mean again from the full gradients' secant, which may only raise L."""
-        L = positive_or(quotient(secant.yy, secant.sy) * secant.unit, 0)
+        L = positive_or(secant.yy / positive_or(secant.sy, jnp.inf) * secant.unit, 0)
         L = jnp.where(secant.is_slight(value), 0, L)
         new = Curvature(positive_or(secant.sy, 0), jnp.maximum(self.L, L))
         return optax.tree.where(self.L > 0, new, self)

@@ -67,11 +67,12 @@ class Outcome(NamedTuple):
     refresh_failed: jax.Array  # the batch was finite, and the full gradient was not
     num_steps: jax.Array  # this one included
     num_refreshes: jax.Array
-    first_epoch_length: jax.Array  # the steps between refreshes that are expected at first
+    refresh_prob: RefreshProb
 
     def epoch_length(self, dtype: Any) -> jax.Array:
         """The mean number of steps between refreshes, with the expected as one of them."""
-        steps = self.num_steps.astype(dtype) + self.first_epoch_length.astype(dtype)
+        expected = 1 / _mean_probability(self.refresh_prob).astype(dtype)
+        steps = self.num_steps.astype(dtype) + expected
         return steps / (self.num_refreshes.astype(dtype) + 1)
 
 
@@ -121,13 +122,14 @@ def _probability(refresh_prob: RefreshProb, count: Any) -> jax.Array:
     return jnp.clip(scalar(value, jnp.float32), 0, 1)
 
 
-def _first_epoch_length(refresh_prob: RefreshProb) -> jax.Array:
-    counts = jnp.arange(1, _HORIZON + 1, dtype=jnp.int32)
-    if callable(refresh_prob):
-        refresh_prob = jax.vmap(functools.partial(_probability, refresh_prob))(
-            counts
-        ).mean()
-    return 1 / jnp.maximum(_probability(refresh_prob, 1), 1 / _HORIZON)
+def _mean_probability(refresh_prob: RefreshProb) -> jax.Array:
+    """At the start of a run, and at least 1/_HORIZON."""
+    counts = jnp.arange(1, (_HORIZON if callable(refresh_prob) else 1) + 1, dtype=jnp.int32)
+    try:
+        mean = jax.vmap(functools.partial(_probability, refresh_prob))(counts).mean()
+    except jax.errors.JAXTypeError:  # a schedule in plain Python, outside `jit`
+        mean = _probability(refresh_prob, counts[1])
+    return jnp.maximum(mean, 1 / _HORIZON)
 
 
 def _draw_wait(key: jax.Array) -> Sum:
@@ -244,7 +246,7 @@ def variance_reduced(
             refresh_failed=usable & state.refresh_due,
             num_steps=count,
             num_refreshes=state.num_refreshes,
-            first_epoch_length=_first_epoch_length(refresh_prob),
+            refresh_prob=refresh_prob,
         )
         step, inner_state = method.step(state.inner_state, sample, findings, outcome)
         # The next step's refresh is decided now, so that `refresh_due` can report it.

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import build, each
+from tests.catalogue import PATHS, build, each
 from tests.problems import Quadratic, update
 
 PROBLEM = Quadratic()
@@ -29,7 +29,7 @@ def model_loss(model, batch):
     return PROBLEM.jax_loss(model.activation(model.weights)[model.order] + noise, batch)
 
 
-@each()
+@each([*PATHS, "adagrad_norm"])
 def test_equinoxs_usual_call_takes_the_step_of_the_weights_alone(name):
     opt, data = build(name), PROBLEM.data
     model = Model(jnp.ones(5), jnp.arange(5), jax.random.key(0), jnp.positive, 0.1, True)

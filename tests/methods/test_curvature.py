@@ -9,7 +9,7 @@ from scipy import special
 
 import optax_polyak as polyak
 from tests.catalogue import each
-from tests.problems import Quadratic, draw, ends, run
+from tests.problems import Quadratic, draw, ends, run, update
 
 BOTH = ["adasvrps", "adasvrls"]
 N = 256
@@ -115,3 +115,13 @@ def test_an_explicit_period_alone_decides_the_restarts(name):
     opt = getattr(polyak, name)(0.3, restart_every=10)
     memory = optax.tree.get(run(opt, Quadratic(), draw(12, 30)).states, "values")
     assert np.flatnonzero(np.diff(memory[:, 2])).tolist() == [9, 19]
+
+
+def test_outside_jit_a_schedule_may_be_plain_python():
+    def first_step(refresh_prob):
+        opt, x = polyak.adasvrps(refresh_prob), jnp.zeros(10)
+        return update(opt, squares, x, opt.init(x), (X, Y), (X, Y))[0]
+
+    np.testing.assert_allclose(
+        first_step(lambda t: 0.25 if t < 9 else 0.1), first_step(0.25)
+    )
