@@ -3,6 +3,7 @@
 The snapshot w and its refreshes are in `variance_reduction.py`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,29 +15,25 @@ import optax
 from optax_polyak._base import settings
 from optax_polyak._base.objective import Objective
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.skipping import commit, counting_skips
-from optax_polyak._base.states import find_states
+from optax_polyak._base.skipping import counting_skips
 from optax_polyak._base.trees import (
     Tree,
-    cast_like,
     dot,
     scalar_dtype,
     subtract,
     widen,
-    zero_unless,
 )
-from optax_polyak._methods.adasls import LinesearchState
-from optax_polyak._methods.adasps import FLAT_PROXY, Accumulator, adasps
-from optax_polyak._methods.curvature import MU_SHARE, Curvature, Secant
+from optax_polyak._methods.adasps import FLAT_PROXY, adasps
+from optax_polyak._methods.curvature import Curvature
+from optax_polyak._methods.estimated_mu import with_estimated_mu
 from optax_polyak._methods.variance_reduction import (
     Method,
     Outcome,
-    Refresh,
     RefreshProb,
     Sample,
-    Snapshot,
     gradient_estimate,
     observe_estimate,
+    unless_unusable,
     variance_reduced,
 )
 
@@ -69,7 +66,7 @@ def on_proxy(
     inner: optax.GradientTransformation,
     mu: Scalar | None,
 ) -> Method:
-    """Guards a step such as `adasvrps_step`, and with `mu=None` gives it μ and a cap."""
+    """Makes a guarded `Method` of a step such as `adasvrps_step`."""
     settings.check_optional(mu=mu)
     inner = counting_skips(optax.with_extra_args_support(inner))
 
@@ -77,72 +74,15 @@ def on_proxy(
         zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(2))
         return ProxyState(Curvature(*zeros), inner.init(widen(params)))
 
-    def guarded(updates: Tree, new: ProxyState, old: ProxyState, outcome: Outcome) -> Any:
-        """A batch or a full gradient that is not finite leaves the state as it was."""
-        usable = outcome.usable
-        return zero_unless(usable, updates), commit(usable, cast_like(new, old), old)
-
     def step(old: ProxyState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
-        grad_F, given = (
-            gradient_estimate(estimate, outcome),
-            scalar(mu, old.curvature.L.dtype),
-        )
+        grad_F = gradient_estimate(estimate, outcome)
+        given = scalar(mu, old.curvature.L.dtype)
         updates, state = proxy_step(inner, old.inner_state, sample, grad_F, given, None)
-        return guarded(updates, old._replace(inner_state=state), old, outcome)
+        return unless_unusable(outcome, updates, old._replace(inner_state=state), old)
 
-    if mu is not None:
-        return Method(init, observe_estimate, step)
-
-    def observe(state: ProxyState, sample: Sample, snapshot: Snapshot) -> Any:
-        estimate, is_finite = observe_estimate(state, sample, snapshot)
-        s, y = (
-            subtract(sample.params, snapshot.point),
-            subtract(sample.loss_grad, sample.snapshot_grad),
-        )
-        return (estimate, Secant.of(s, y, state.curvature.L)), is_finite
-
-    def refresh(state: ProxyState, event: Refresh) -> tuple[ProxyState, bool]:
-        curvature = state.curvature
-        if not _searches(state):
-            s, y = subtract(event.new, event.old)
-            curvature = curvature.at_snapshot(Secant.of(s, y, curvature.L), event.value)
-        return ProxyState(curvature, _restarted(state.inner_state)), True
-
-    def estimating_step(
-        old: ProxyState, sample: Sample, found: Any, outcome: Outcome
-    ) -> Any:
-        (estimate, secant), epoch_length = (
-            found,
-            outcome.epoch_length(old.curvature.L.dtype),
-        )
-        curvature, grad_F = old.curvature, gradient_estimate(estimate, outcome)
-        if not _searches(old):
-            is_kink = secant.suggests_kink(sample.value, subtract(grad_F, sample.grad))
-            curvature = curvature.with_batch(secant, epoch_length, is_kink)
-        curvature = curvature.probed(sample, epoch_length).with_penalty(sample)
-        updates, state = proxy_step(
-            inner, old.inner_state, sample, grad_F, MU_SHARE * curvature.L, curvature.cap
-        )
-        if _searches(old):
-            curvature = curvature.after_search(grad_F, updates, epoch_length)
-        return guarded(updates, ProxyState(curvature, state), old, outcome)
-
-    return Method(init, observe, estimating_step, refresh)
-
-
-def _searches(state: ProxyState) -> bool:
-    return bool(find_states(state, LinesearchState))
-
-
-def _restarted(state: optax.OptState) -> optax.OptState:
-    """Early noise fills the sum S, and without restarts the step size never recovers."""
-
-    def is_memory(part: Any) -> bool:
-        return isinstance(part, Accumulator)
-
-    return jax.tree.map(
-        lambda x: x.restarted() if is_memory(x) else x, state, is_leaf=is_memory
-    )
+    if mu is None:
+        return with_estimated_mu(init, functools.partial(proxy_step, inner))
+    return Method(init, observe_estimate, step)
 
 
 def adasvrps(

@@ -1,6 +1,4 @@
-"""What `mu=None` adds to the paper: an estimate L of the curvature, from which follow μ,
-a cap of 1/L on the step size, and a restart of the decay at each snapshot.
-"""
+"""The estimate L of the curvature, from which `mu=None` takes μ and a cap of 1/L."""
 
 from typing import Any, NamedTuple
 
@@ -15,8 +13,6 @@ from optax_polyak._methods.pipelines import penalty_curvature
 from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._methods.variance_reduction import Sample
 
-# Of L. The cap keeps the steps safe, and a larger μ would only shorten a line search.
-MU_SHARE = 0.01
 # An epoch's steps need not shrink the error along s by more than e to this power. Longer
 # steps would add noise, and gain nothing before the next snapshot.
 _ENOUGH = 16

@@ -14,6 +14,7 @@ from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
+from optax_polyak._base.skipping import commit
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import (
     Tree,
@@ -23,6 +24,7 @@ from optax_polyak._base.trees import (
     fill_shapes,
     same_shapes,
     subtract,
+    zero_unless,
 )
 from optax_polyak._methods import pipelines
 
@@ -104,6 +106,14 @@ def gradient_estimate(estimate: Tree, outcome: Outcome) -> Tree:
     """`estimate`, or the full gradient at the first step, which had no earlier snapshot."""
     full_grad = cast_like(outcome.snapshot.full_grad, estimate)
     return optax.tree.where(outcome.is_first, full_grad, estimate)
+
+
+def unless_unusable(
+    outcome: Outcome, updates: Tree, new: Any, old: Any
+) -> tuple[Tree, Any]:
+    """A batch or a full gradient that is not finite leaves a method's state as it was."""
+    usable = outcome.usable
+    return zero_unless(usable, updates), commit(usable, cast_like(new, old), old)
 
 
 class SVRGState(NamedTuple):
