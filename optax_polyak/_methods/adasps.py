@@ -334,7 +334,7 @@ def adasps(
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
-            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
+            clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to

@@ -47,13 +47,15 @@ def adasvrps_step(
     """
     c = subtract(grad_F, f_i.grad)  # ∇f(w) − ∇f_i(w)
     # F(x_t) = f_i(x_t), and F* ≥ ℓ* − ‖c‖²/(2μ).
-    F = Objective(f_i.value, f_i.grad, depth=proxy_depth(c, mu), cap=cap)
+    F = Objective(f_i.value, f_i.grad, depth=proxy_depth(f_i, c, mu), cap=cap)
     return adasps.update(grad_F, state, f_i.params, value_fn=F, **f_i.extra_args)
 
 
-def proxy_depth(c: Tree, mu: jax.Array) -> jax.Array:
+def proxy_depth(f_i: Sample, c: Tree, mu: jax.Array) -> jax.Array:
     """‖c‖²/(2μ). While μ is 0 it is infinite, and a Polyak rule skips the step."""
-    return jnp.where(mu > 0, dot(c, c, mu.dtype, unit=2 * positive_or(mu, 1)), jnp.inf)
+    unit = f_i.unit(mu.dtype)
+    depth = dot(c, c, mu.dtype, unit) * (unit / (2 * positive_or(mu, 1)))
+    return jnp.where(mu > 0, depth, jnp.inf)
 
 
 class ProxyState(NamedTuple):

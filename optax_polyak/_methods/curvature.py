@@ -38,14 +38,16 @@ class Secant(NamedTuple):
         """Whether its two ends have nearly the same loss."""
         return self.sy < _SLIGHT * abs(scalar(0 if value is None else value, self.sy.dtype))
 
-    def suggests_kink(self, value: Scalar | None, correction: Tree) -> jax.Array:
+    def suggests_kink(self, sample: Sample, correction: Tree) -> jax.Array:
         """The gradient changes about as much as between batches, and the loss hardly does.
 
         Such secants would shorten the steps, and so themselves, without end. A smooth loss
         can only pass through this range, since its y vanishes and its correction does not.
         """
-        cc = dot(correction, correction, self.yy.dtype, self.unit)
-        return self.is_slight(value) & (self.yy < _ALIKE * cc) & (cc < _ALIKE * self.yy)
+        unit = sample.unit(self.yy.dtype)  # as in `proxy_depth`, so that XLA sums only once
+        cc = dot(correction, correction, unit.dtype, unit) * (unit / self.unit)
+        is_alike = (self.yy < _ALIKE * cc) & (cc < _ALIKE * self.yy)
+        return is_alike & self.is_slight(sample.value)
 
 
 class Curvature(NamedTuple):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.states import find_states
@@ -43,15 +44,19 @@ def _observe(state: Any, sample: Sample, snapshot: Snapshot) -> Any:
     estimate, is_finite = observe_estimate(state, sample, snapshot)
     s = subtract(sample.params, snapshot.point)
     y = subtract(sample.loss_grad, sample.snapshot_grad)
-    return (estimate, Secant.of(s, y, state.curvature.L)), is_finite
+    secant = Secant.of(s, y, state.curvature.L)
+    # This also makes a refresh wait for the secant, so that XLA need not copy the snapshot.
+    return (estimate, secant), is_finite & ~jnp.isnan(secant.ss + secant.sy + secant.yy)
 
 
-def _refresh(state: Any, event: Refresh) -> tuple[Any, bool]:
+def _refresh(state: Any, event: Refresh) -> tuple[Any, jax.Array]:
     curvature = state.curvature
     if not _searches(state):
         s, y = subtract(event.new, event.old)
         curvature = curvature.at_snapshot(Secant.of(s, y, curvature.L), event.value)
-    return _restarted(state._replace(curvature=curvature)), True
+    # As in `_observe`, the test orders the secant before the snapshot is overwritten.
+    is_kept = ~jnp.isnan(curvature.L + curvature.weight)
+    return _restarted(state._replace(curvature=curvature)), is_kept
 
 
 def with_estimated_mu(
@@ -64,7 +69,7 @@ def with_estimated_mu(
         grad_F = gradient_estimate(estimate, outcome)
         epoch_length = outcome.epoch_length(curvature.L.dtype)
         if not _searches(old):
-            is_kink = secant.suggests_kink(sample.value, subtract(grad_F, sample.grad))
+            is_kink = secant.suggests_kink(sample, subtract(grad_F, sample.grad))
             curvature = curvature.with_batch(secant, epoch_length, is_kink)
         curvature = curvature.probed(sample, epoch_length).with_penalty(sample)
         mu = _MU_SHARE * curvature.L

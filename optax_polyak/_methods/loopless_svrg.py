@@ -62,12 +62,7 @@ def loopless_svrg(
     Examples:
         >>> import jax
         >>> import jax.numpy as jnp
-        >>> import jax.numpy as jnp
-    import optax
-    from optax_polyak._base.states import find_states
-    from optax_polyak._base.trees import scale
-    from optax_polyak._methods.adasls import LinesearchState
-    from optax_polyak._methods.adasps import PolyakState
+        >>> import optax
         >>> import optax_polyak as polyak
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
         >>> data, x = jnp.array([1.0, 3.0]), jnp.array(0.0)
@@ -94,7 +89,7 @@ def loopless_svrg(
         inner: Any, state: Any, f_i: Sample, grad_F: Tree, mu: jax.Array, cap: Any
     ) -> Any:
         c = subtract(grad_F, f_i.loss_grad)
-        depth = None if is_flat else proxy_depth(subtract(grad_F, f_i.grad), mu)
+        depth = None if is_flat else proxy_depth(f_i, subtract(grad_F, f_i.grad), mu)
         F = Objective(f_i.value, f_i.grad, proxy_function(f_i, c, mu), depth, cap)
         keywords = {**f_i.extra_args, "grad": grad_F, "value_fn": F}
         if f_i.value is not None:

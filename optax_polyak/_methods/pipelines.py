@@ -78,7 +78,7 @@ def unclipped(updates: Tree, grad: Tree, params: Tree) -> Tree:
     if updates is grad:
         return updates
     dtype = scalar_dtype(params)
-    # If the two are one array, XLA computes one sum and drops the selection.
+    # If the two are one array, XLA computes one sum.
     is_shorter = _length(updates, dtype) < _length(grad, dtype)
     is_clipped = run_if(
         is_shorter, lambda _: _is_clipped(updates, grad, params, dtype), is_shorter

@@ -13,7 +13,7 @@ from optax_polyak._base import arguments, settings
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.leaves import holding_other_leaves
-from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
+from optax_polyak._base.scalars import Scalar, Sum, counter, increment, positive_or, scalar
 from optax_polyak._base.skipping import commit
 from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import (
@@ -47,6 +47,10 @@ class Sample(NamedTuple):
     snapshot_grad: Tree  # ∇f_i(w)
     loss: Callable[[Tree], jax.Array]  # f_i
     extra_args: dict[str, Any]  # the keywords that f_i does not take
+
+    def unit(self, dtype: Any) -> jax.Array:
+        """About the size of the loss. Squared gradients are divided by it, for range."""
+        return positive_or(abs(scalar(1 if self.value is None else self.value, dtype)), 1)
 
 
 class Refresh(NamedTuple):

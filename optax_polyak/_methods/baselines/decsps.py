@@ -90,7 +90,7 @@ def decsps(
         f_min: A lower bound of every batch's loss.
         max_learning_rate: An upper bound on the first step size.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
-            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
+            clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to

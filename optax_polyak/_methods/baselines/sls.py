@@ -79,7 +79,7 @@ def sls(
         warm_start: Whether the search starts from the previous γ. False backtracks from
             γ_max at every step, as in the paper. On a convex loss both find the same γ.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
-            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
+            clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to

@@ -86,7 +86,7 @@ def sps(
         growth: Limits the step size to this factor times the previous one, starting from 1.
             The published value is ``2 ** (batch_size / n)``.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
-            clip or a partition. The step is along its output d, with |⟨g, d⟩| for ‖g‖².
+            clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
