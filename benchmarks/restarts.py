@@ -44,17 +44,14 @@ def main(data: Path) -> str:
         cases.append((title, study, 20, prob, tuned.mu, tuned.c_scale))
     rows = []
     for title, study, epochs, prob, mu, c_scale in cases:
-        default = {"refresh_prob": prob}
-        paper = default | {"mu": mu, "c_scale": c_scale}
+        paper = {"refresh_prob": prob, "mu": mu, "c_scale": c_scale}
         columns = [
             ("adasvrls", paper | {"max_learning_rate": 1 / mu}),
-            ("adasvrls", default),
             ("adasvrps", paper),
-            ("adasvrps", default),
         ]
         rows.append([title, *(_digits(study, *column, epochs) for column in columns)])
-    header = ["AdaSVRLS, the paper's", "mu=None", "AdaSVRPS, the paper's", "mu=None"]
-    return table(["Default / every 4 epochs / every epoch", *header], rows)
+    header = ["AdaSVRLS", "AdaSVRPS"]
+    return table(["Restarts never / every 4 epochs / every epoch", *header], rows)
 
 
 if __name__ == "__main__":

@@ -67,9 +67,9 @@ def _is_along_the_gradient(state: Any) -> bool:
     if isinstance(state, PolyakState | LinesearchState):
         return True
     # Any other rule may hold numbers, but a preconditioner would hold arrays or a chain.
-    has_step_size = hasattr(state, "learning_rate") or isinstance(state, AdaSVRGState)
+    fields = state if isinstance(state, dict) else dir(state)
     is_scalar = not any(jnp.ndim(x) for x in jax.tree.leaves(state))
-    return (has_step_size or isinstance(state, dict)) and is_scalar
+    return is_scalar and ("learning_rate" in fields or isinstance(state, AdaSVRGState))
 
 
 def proximal(

@@ -86,7 +86,7 @@ def test_the_given_gradient_saves_an_evaluation():
         return x @ x / 2
 
     keywords = {"value_fn": loss, "full_grad_fn": lambda x: x}
-    _, state = opt.update(x, opt.init(x), x, grad=x, **keywords)
+    _, state = opt.update(0 * x, opt.init(0 * x), 0 * x, grad=0 * x, **keywords)
     moved = jnp.array([3.0, -1.0])
     calls.clear()
     updates, _ = opt.update(moved + 1, state, moved, grad=moved + 1, **keywords)

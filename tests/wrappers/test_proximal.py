@@ -120,6 +120,7 @@ def test_a_strength_for_each_leaf(name):
         optax.inject_hyperparams(optax.adam)(0.1),
         optax.inject_hyperparams(optax.sgd)(0.1, momentum=0.9),
         optax.chain(polyak.adasps(), optax.scale(0.5)),
+        optax.named_chain(("rule", polyak.sps()), ("half", optax.scale(0.5))),
     ],
 )
 def test_a_step_that_is_not_along_the_gradient_takes_only_weight_decay(opt):
