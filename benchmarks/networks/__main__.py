@@ -1,6 +1,6 @@
 """Held-out loss of untuned `auto_adamw` beside its peers, and its ablation."""
 
-from benchmarks.networks import report
+from benchmarks.networks import ablation, report
 from benchmarks.options import parse_folders
 
 data, out = parse_folders(__doc__)
@@ -8,7 +8,7 @@ for part in (
     report.against_peers,
     report.open_ended,
     report.settings,
-    report.ablation,
+    ablation.report,
     report.wall_times,
 ):
     print(part(data, out), flush=True)

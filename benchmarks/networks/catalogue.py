@@ -9,6 +9,7 @@ from benchmarks.networks import (
     control,
     embeddings,
     games,
+    hazards,
     images,
     inference,
     physics,
@@ -102,7 +103,9 @@ LARGE_BATCH: Tasks = {
 }
 # Failures that a part of the optimizer exists to prevent, for the ablation alone.
 HAZARDS: Tasks = {
-    "Graph network": unusual.reachability,
+    "Corrupt rows": hazards.corrupt_rows,
+    "Nearby target": hazards.nearby_target,
+    "Rare class": hazards.rare_class,
     "Sparse factors": embeddings.sparse_samples,
 }
 ALL = SUPERVISED | TUNING | HELD_OUT | LARGE_BATCH | HAZARDS
@@ -118,12 +121,6 @@ QUICK = [
     *("SIREN", "Wrong labels", "Policy, pendulum", "Gaussian process", "Tensor factors"),
     *("Equilibrium model", "Neural ODE", "Few wines"),
 ]
-ABLATED = [
-    *("MLP, letters", "Gaussian likelihood", "Policy, cart-pole", "Hierarchical model"),
-    *("Word factors", "Deep narrow MLP", "SIREN", *HAZARDS),
-]
-# Slower tasks, each with the ablation that concerns it most.
-ONE_ABLATION = {"GPT": "No lengthening", "All layers, questions": "No test for pretraining"}
 WITH_KRON = [
     *("Deep narrow MLP", "SIREN", "Wrong labels"),
     *("Equilibrium model", "Neural ODE", "Few wines"),

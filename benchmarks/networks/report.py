@@ -10,7 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from benchmarks.networks import catalogue, figure, ours, peers
-from benchmarks.networks.catalogue import ABLATED, EXPENSIVE, ONE_ABLATION, QUICK, WITH_KRON
+from benchmarks.networks.catalogue import EXPENSIVE, QUICK, WITH_KRON
 from benchmarks.networks.scores import Score, Scores
 from benchmarks.networks.training import Setting, iterates
 from benchmarks.timing import race
@@ -22,6 +22,12 @@ Row = dict[str, Score]  # ours first
 
 def _digits(loss: float) -> str:
     return f"{loss:#.4g}".rstrip(".")
+
+
+def with_spread(score: Score) -> str:
+    if not np.isfinite(score.loss):
+        return "diverged"
+    return f"{_digits(score.loss)} ± {np.std(score.losses, ddof=1):.1g}"
 
 
 def _cell(score: Score, own: Score) -> str:
@@ -46,9 +52,7 @@ def comparison(title: str, rows: dict[str, Row]) -> str:
     for name, row in rows.items():
         own = row[OURS]
         cells = (_cell(row[k], own) if k in row else "" for k in counts)
-        lines.append(
-            [name, f"{_digits(own.loss)} ± {np.std(own.losses, ddof=1):.1g}", *cells]
-        )
+        lines.append([name, with_spread(own), *cells])
     last = ["Wins, ties, losses", "", *(", ".join(map(str, c)) for c in counts.values())]
     return table([title, OURS, *counts], [*lines, last])
 
@@ -92,19 +96,6 @@ def against_peers(data: Path, out: Path) -> str:
     }
     figure.draw(tallies, out / "networks.png")
     return "\n".join(comparison(title, rows) for title, rows in groups.items())
-
-
-def ablation(data: Path, out: Path) -> str:
-    numbers = {name: k for k, name in enumerate(ours.ABLATIONS, 1)}
-    from_scratch = [name for name in numbers if name != "No test for pretraining"]
-
-    def row(scores: Scores) -> Row:
-        names = [ONE_ABLATION[scores.name]] if scores.name in ONE_ABLATION else from_scratch
-        without = functools.partial(ours.score, scores, ours.ablated)
-        variants = {name: without(other_rate=numbers[name]) for name in names}
-        return {OURS: ours.score(scores), **variants}
-
-    return comparison("Ablation", _rows([*ABLATED, *ONE_ABLATION], row, data, out))
 
 
 def settings(data: Path, out: Path) -> str:

@@ -74,31 +74,6 @@ class Equilibrium(nn.Module):
         return cross_entropy(nn.Dense(26)(z), labels)
 
 
-class Reachability(nn.Module):
-    """Fifteen narrow layers of message passing, on graphs that they can fit exactly."""
-
-    @nn.compact
-    def __call__(
-        self, key: jax.Array, edges: jax.Array, sources: jax.Array, reached: jax.Array
-    ) -> jax.Array:
-        x = jax.nn.one_hot(sources, 2)
-        for layer in range(15):
-            if layer % 3 == 0:
-                x = jnp.concatenate([x, edges @ x], -1)
-            x = nn.relu(nn.Dense(10, kernel_init=nn.initializers.he_normal())(x))
-        return cross_entropy(nn.Dense(2)(x), reached)
-
-
-def reachability(data: Path) -> Task:
-    """Which nodes of a random graph are at most three edges from a source."""
-    rng = np.random.default_rng(0)
-    edges = np.triu(rng.random((16_500, 20, 20)) < 0.1, 1)
-    edges, sources = np.float32(edges | edges.mT), rng.random((16_500, 20)) < 0.08
-    reached = np.linalg.matrix_power(edges + np.eye(20), 3) @ sources[..., None] > 0
-    arrays = edges, sources.astype(int), reached[..., 0].astype(int)
-    return from_module(Reachability(), *split(arrays, 500), 16, 1000)
-
-
 def deep_narrow(data: Path) -> Task:
     return from_module(DeepNarrow(), *letter_sets(data), 64, 1500)
 

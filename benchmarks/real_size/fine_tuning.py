@@ -21,7 +21,7 @@ from optax_polyak._experiments.curves import table
 from optax_polyak._experiments.results import Results
 
 MODEL, STEPS, BATCH, LENGTH = "distilbert/distilgpt2", 30, 2, 64
-RATES = (3e-5, 1e-4, 3e-4, 1e-3)
+RATES, SEEDS = (3e-5, 1e-4, 3e-4), 3  # each seed has its own passages
 
 
 def _weights() -> Tree:
@@ -39,7 +39,7 @@ def _passages(data: Path) -> tuple[np.ndarray, np.ndarray]:
     tokens = np.int32(tokenizer.encode(text.read(data, "shakespeare")).ids)
     passages = tokens[: len(tokens) // (LENGTH + 1) * (LENGTH + 1)].reshape(-1, LENGTH + 1)
     (train,), (test,) = split((passages,), 24)
-    return train[: STEPS * BATCH].reshape(STEPS, BATCH, -1), test
+    return train[: SEEDS * STEPS * BATCH].reshape(SEEDS, STEPS, BATCH, -1), test
 
 
 def _run(factory: Factory, setting: Setting, train: Any, test: Any) -> dict[str, float]:
@@ -76,10 +76,15 @@ def report(data: Path, out: Path) -> str:
         f"AdamW at {rate:g}": ("AdamW", peers.adamw, Setting(rate, 0.01)) for rate in RATES
     }
     runs["auto_adamw"] = ours.label(ours.default), ours.default, Setting(1.0)
-    found = {
-        name: results.curve(method, name, 0, functools.partial(_run, *run, train, test))
-        for name, (method, *run) in runs.items()
-    }
+
+    def mean(
+        name: str, method: str, factory: Factory, setting: Setting
+    ) -> dict[str, float]:
+        seeds = (functools.partial(_run, factory, setting, own, test) for own in train)
+        saved = [results.curve(method, name, *run) for run in enumerate(seeds)]
+        return {key: np.mean([run[key] for run in saved]) for key in saved[0]}
+
+    found = {name: mean(name, *run) for name, run in runs.items()}
     rows = [[name, *(f"{x:.3f}" for x in row.values())] for name, row in found.items()]
     before = jax.jit(gpt2.loss)(_weights(), test)
     return f"{table(['DistilGPT-2', *found['auto_adamw']], rows)}\nBefore: {before:.3f}.\n"

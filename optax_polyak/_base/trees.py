@@ -104,6 +104,10 @@ def _each_leaf(fn: Callable[..., Any], dtype: Any, leaves: list[jax.Array]) -> j
     return jnp.array([fn(x).astype(dtype) for x in leaves], dtype)
 
 
+def largest(leaf: jax.Array) -> jax.Array:
+    return abs(leaf).max(initial=0)
+
+
 def norm(
     tree: Tree, dtype: Any, reduce: Callable[..., jax.Array] = _each_leaf
 ) -> jax.Array:
@@ -112,7 +116,7 @@ def norm(
     reduce(fn, dtype, leaves) is the vector of fn(leaf) for all the leaves.
     """
     leaves = jax.tree.leaves(widen(tree))
-    peaks = reduce(lambda x: abs(x).max(initial=0), dtype, leaves)
+    peaks = reduce(largest, dtype, leaves)
     unit = jax.lax.stop_gradient(positive_or(peaks.max(initial=0), 1))
     squares = reduce(lambda x: squared(x / unit.astype(x.dtype)).sum(), dtype, leaves)
     return unit * safe_sqrt(squares.sum())

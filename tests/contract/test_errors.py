@@ -38,6 +38,7 @@ INVALID = {
     "momentum": [1.0, -0.1],
     "mu": [-1.0],
     "penalty": [0.1],
+    "pretrained": ["yes", 1],
     "refresh_prob": [-0.1, 1.5, None],
     "restart_every": [0, 2.5],
     "slope_rtol": [0.0, 1.0],

@@ -16,6 +16,8 @@ from optax_polyak._base.sharding import divided, replicated
 
 # Stacking copies a leaf, which above this size costs more time than it saves.
 _LARGEST_STACKED = 2**16
+# Masks as long as the vector would make the cost quadratic in the number of leaves.
+_LONGEST_MASK = 32
 
 
 def _groups(keys: Sequence[Any]) -> list[list[int]]:
@@ -39,24 +41,29 @@ def map_batches(
     return [results[i] for i in range(len(batches))]
 
 
+@jax.jit
+def _entry(vector: jax.Array, mask: jax.Array) -> jax.Array:
+    return jnp.where(mask, vector, 0).sum()
+
+
 def entries(vector: jax.Array) -> list[jax.Array]:
-    masks = np.eye(len(vector), dtype=bool)
-    return [jnp.where(mask, vector, 0).sum() for mask in masks]
+    parts = (vector[k : k + _LONGEST_MASK] for k in range(0, len(vector), _LONGEST_MASK))
+    return [_entry(part, mask) for part in parts for mask in np.eye(len(part), dtype=bool)]
 
 
 def reduce_leaves(
     fn: Callable[..., jax.Array], dtype: Any, *trees: Sequence[jax.Array]
 ) -> jax.Array:
-    """The vector of the scalars fn(*leaves), for the corresponding leaves of `trees`."""
+    """The stack of fn(*leaves), for the corresponding leaves of `trees`."""
     keys = [
         (x.shape, x.dtype) if x.size <= _LARGEST_STACKED else index
         for index, x in enumerate(trees[0])
     ]
-    parts, order = [jnp.zeros(0, dtype)], []
+    parts, order = [], []
     for group in _groups(keys):
         # In a stack, one leaf's sharding would spread to the others.
         place = replicated if len(group) > 1 else lambda x: x
         stacks = (jnp.stack([place(leaves[i]) for i in group]) for leaves in trees)
         parts.append(jax.vmap(fn)(*stacks).astype(dtype))
         order += group
-    return jnp.concatenate(parts)[np.argsort(order)]
+    return jnp.concatenate(parts)[np.argsort(order)] if parts else jnp.zeros(0, dtype)

@@ -8,59 +8,61 @@ import jax.numpy as jnp
 from optax_polyak._base.scalars import positive_or
 
 _WINDOW = 20  # steps that an average remembers
-_CLIP = 2  # the longest gradient that reaches the moments, in RMS norms
-_OUTLIER = 4  # the most that a norm counts in the RMS, in multiples of that RMS
-# Norms that vary by a factor of about 3.5 around the typical one have this excess.
-_TOLERATED_EXCESS = 0.5
-_LEAST_DAMPING = 0.2  # so that training never stops for good
+_PEAK_WINDOW = 500  # steps in which the excess falls by a factor of e
+_CLIP = 4  # the most that one gradient raises the peak
+# A gradient of this many times the peak is taken for a corrupt one, and does not raise it.
+_CORRUPT = 1000
+_OUTLIER = 4  # the most that a norm counts in the typical one, in multiples of that
+_USUAL_PEAK = 2  # in RMS norms
+_LONGEST_STRETCH = 20
 
 
 class GradientNorms(NamedTuple):
     """Each is 0 until there has been a gradient other than 0."""
 
     typical: jax.Array  # the geometric mean
-    rms: jax.Array
-    excess: jax.Array  # the mean of log(norm/typical), with negative terms as 0
+    rms: jax.Array  # of the clipped norms
+    excess: jax.Array  # log(peak/rms), where the peak is the largest recent clipped norm
 
     @classmethod
     def empty(cls, dtype: Any) -> "GradientNorms":
         return cls(*(jnp.zeros([], dtype) for _ in cls._fields))
 
+    @property
+    def peak(self) -> jax.Array:
+        return self.rms * jnp.exp(self.excess)
+
+    @property
+    def stretch(self) -> jax.Array:
+        """The factor by which averages over gradients lengthen their memory.
+
+        If one batch in k carries all of the gradient, (peak/rms)² is about k. An average
+        that forgot such a batch before the next one came would be biased against them.
+        """
+        return jnp.clip(jnp.exp(2 * self.excess) / _USUAL_PEAK**2, 1, _LONGEST_STRETCH)
+
     def add(self, norm: jax.Array, t: jax.Array) -> "GradientNorms":
-        """With the norm of step t. A norm of 0 counts as an average one."""
+        """With the norm of step t. A norm of 0, or a corrupt one, counts as the RMS."""
+        typical, rms = (positive_or(x, norm) for x in (self.typical, self.rms))
+        change = positive_or(norm / positive_or(typical, 1), 1)
+        typical *= jnp.clip(change, 1 / _OUTLIER, _OUTLIER) ** (1 / jnp.minimum(t, _WINDOW))
 
-        def relative(average: jax.Array) -> tuple[jax.Array, jax.Array]:
-            average = positive_or(average, norm)
-            return average, positive_or(norm / positive_or(average, 1), 1)
-
-        weight = 1 / jnp.minimum(t, _WINDOW)
-        typical, ratio = relative(self.typical)
-        typical *= ratio**weight
-        excess = self.excess + (jnp.maximum(jnp.log(ratio), 0) - self.excess) / _WINDOW
-        rms, ratio = relative(self.rms)
-        rms *= jnp.sqrt(1 + weight * (jnp.minimum(ratio, _OUTLIER) ** 2 - 1))
-        return GradientNorms(typical, rms, excess)
+        # From here on, norms are in units of the last RMS.
+        peak, ratio = jnp.exp(self.excess), positive_or(norm / positive_or(rms, 1), 1)
+        is_corrupt = norm / _CORRUPT > jnp.maximum(peak * rms, typical)
+        clipped = jnp.where(is_corrupt, 1, jnp.minimum(ratio, _CLIP * peak))
+        new_rms = jnp.sqrt(1 + (clipped**2 - 1) / jnp.minimum(t, _WINDOW * self.stretch))
+        # The peak falls with the RMS, but does not rise with it.
+        faded = jnp.minimum(peak, new_rms * peak ** (1 - 1 / _PEAK_WINDOW))
+        excess = jnp.log(jnp.maximum(faded, clipped) / new_rms)
+        return GradientNorms(typical, rms * new_rms, jnp.maximum(excess, 0))
 
     def gradient_scale(self, norm: jax.Array) -> jax.Array:
-        """The factor that clips a gradient and divides it by the typical norm.
-
-        Where most gradients vanish, as on data that is already fitted, the geometric mean
-        vanishes too. The RMS then keeps those gradients from being magnified.
-        """
-        typical = jnp.maximum(self.typical, self.rms / _OUTLIER)
-        longest = _CLIP * jnp.maximum(typical, self.rms)
-        return jnp.minimum(longest / positive_or(norm, 1), 1) / positive_or(typical, 1)
-
-    def damping(self) -> jax.Array:
-        """A factor of the step size, below 1 while norms vary by orders of magnitude.
-
-        A few batches then carry all of the gradient, and full steps on them would undo
-        what the model has learnt from the others.
-        """
-        return jnp.clip(jnp.exp(_TOLERATED_EXCESS - self.excess), _LEAST_DAMPING, 1)
+        """The factor that clips a gradient to the peak and divides it by the RMS."""
+        return jnp.minimum(self.peak / positive_or(norm, 1), 1) / positive_or(self.rms, 1)
 
     def log_change(self, earlier: "GradientNorms") -> jax.Array:
-        """Of the RMS; 0 if it was not known earlier."""
-        return jnp.log(
-            jnp.where(earlier.rms > 0, self.rms / positive_or(earlier.rms, 1), 1)
+        """Of the typical norm; 0 if it was not known earlier."""
+        return jnp.log(positive_or(self.typical, 1) / positive_or(earlier.typical, 1)) * (
+            earlier.typical > 0
         )

@@ -30,6 +30,7 @@ def auto_adamw(
     f_min: Scalar | None = None,
     step_scale: optax.ScalarOrSchedule = 1.0,
     momentum: Scalar | None = None,
+    pretrained: bool | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""An optimizer for networks with no learning rate. It is our heuristic, with no proof.
 
@@ -61,6 +62,8 @@ def auto_adamw(
             except while the loss is below the bound.
         step_scale: A factor of the step size, or a schedule of one, such as a cooldown.
         momentum: Adam's β₁. None is 1 − 2/√T, at most 0.95. Games such as GANs need 0.5.
+        pretrained: Whether the run fine-tunes trained weights, which then take short steps.
+            None guesses from the matrices. A new head or adapter takes full steps.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`. `optax.tree.get` reads `learning_rate`,
@@ -100,6 +103,8 @@ def auto_adamw(
     settings.check_optional(total_steps=total_steps, f_min=f_min, momentum=momentum)
     first_scale = jnp.asarray(step_scale(0)) if callable(step_scale) else step_scale
     settings.check_settings(weight_decay=weight_decay, step_scale=first_scale)
+    if not isinstance(pretrained, bool | None):
+        raise TypeError(f"`pretrained` must be True, False or None, not {pretrained!r}.")
     default_bound = f_min
 
     def update(
@@ -125,8 +130,9 @@ def auto_adamw(
             scalar(schedule(state.num_steps), dtype),
             scalar(weight_decay, dtype),
         )
+        decayed = decayed_weights(params, mask)
         return on_automatic_axes(step, like=(updates, state))(
-            updates, state, params, decayed_weights(params, mask), now, bound
+            updates, state, params, decayed, now, bound, pretrained=pretrained
         )
 
     return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))

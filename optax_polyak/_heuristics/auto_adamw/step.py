@@ -1,5 +1,6 @@
 """The state of `auto_adamw`, and one step as a sequence of its parts."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,12 +8,13 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import trees
-from optax_polyak._base.scalars import counter, increment
+from optax_polyak._base.scalars import counter, increment, positive_or
 from optax_polyak._base.trees import (
     Tree,
     all_finite,
     cast_like,
     dot,
+    largest,
     scalar_dtype,
     scale,
     wide_dtype,
@@ -22,9 +24,9 @@ from optax_polyak._heuristics.auto_adamw import moments, step_size
 from optax_polyak._heuristics.auto_adamw.batching import entries, reduce_leaves
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
 from optax_polyak._heuristics.auto_adamw.orthogonal import orthogonalize
-from optax_polyak._heuristics.auto_adamw.pretraining import looks_pretrained
+from optax_polyak._heuristics.auto_adamw.pretraining import trained_leaves
 from optax_polyak._heuristics.auto_adamw.step_size import StepSize
-from optax_polyak._heuristics.auto_adamw.units import Units
+from optax_polyak._heuristics.auto_adamw.units import Units, first_units, usual_sizes
 
 
 class AutoAdamWState(NamedTuple):
@@ -70,7 +72,32 @@ def init(params: Tree) -> AutoAdamWState:
     )
 
 
-@jax.jit
+def _begin(
+    state: AutoAdamWState,
+    params: list[jax.Array],
+    grads: list[jax.Array],
+    pretrained: bool | None,
+) -> tuple[Units, StepSize]:
+    """What follows from the start. It is not in `init`, which may see shapes alone.
+
+    The first step finds the pretrained leaves, and a leaf's first gradient sets its unit.
+    """
+    dtype = state.learning_rate.dtype
+    has_gradient = reduce_leaves(largest, dtype, grads) > 0
+    begins = has_gradient & (state.units.first == 0)
+
+    def read() -> Units:
+        found = trained_leaves(params, pretrained, dtype) & (state.num_steps == 0)
+        units = state.units.marking(found)
+        first = first_units(params, grads, units.trained, dtype)
+        return units._replace(first=jnp.where(begins, first, units.first))
+
+    units = jax.lax.cond((state.num_steps == 0) | begins.any(), read, lambda: state.units)
+    is_pretrained = state.step_size.is_pretrained | units.trained.any()
+    return units, state.step_size._replace(is_pretrained=is_pretrained)
+
+
+@functools.partial(jax.jit, static_argnames="pretrained")
 def step(
     grads: Tree,
     state: AutoAdamWState,
@@ -78,6 +105,7 @@ def step(
     decayed: Tree,
     settings: Settings,
     bound: Bound | None,
+    pretrained: bool | None,
 ) -> tuple[Tree, AutoAdamWState]:
     """`decayed` is `params`, with zeros for the leaves that have no weight decay.
 
@@ -95,19 +123,22 @@ def step(
     usable = all_finite((norm, slopes, settings.step_scale, bound))
     norms = state.norms.add(norm, t)
 
-    slope = (state.units.current * slopes).sum()
-    pretrained = jnp.where(
-        t == 1, looks_pretrained(x, dtype), state.step_size.is_pretrained
-    )
-    found = state.step_size._replace(is_pretrained=pretrained).search(slope, t, total)
-    found = found.back_off(slope, norms.log_change(state.norms))
-    may_grow = (found.share == 1) | (t > step_size.search_steps(total))
-    units = state.units.advance(x, slopes, may_grow)
-    prior = step_size.prior(t, total, settings.momentum)
-    rate = settings.step_scale * found.factor * norms.damping() * prior
+    units, found = _begin(state, x, g, pretrained)
+    is_added = units.trained.any() & ~units.trained  # a new head or adapter
+    slope = (state.units.current * slopes).sum(where=~is_added)
+    found = found.search(slope, t, total).back_off(slope, norms.log_change(state.norms))
+    # The signs of the slopes do not show what a few large gradients do.
+    may_grow = (t > step_size.search_steps(total)) & (norms.stretch == 1)
+    units = units.grow(x, slopes, may_grow)
+    lead = jnp.maximum(step_size.ramp(t, total) / found.share, 1)
+    # Weight decay needs a unit before a leaf has had a gradient.
+    leaf_units = positive_or(units.current, usual_sizes(x, dtype))
+    leaf_units *= jnp.where(is_added, lead, 1)
+    rate = settings.step_scale * found.factor * step_size.prior(t, total, settings.momentum)
 
+    weight = moments.square_weight(t, settings.momentum, norms.stretch)
     stepped = [
-        moments.adam_step(*leaves, settings.momentum, t, usable)
+        moments.adam_step(*leaves, settings.momentum, weight, usable)
         for leaves in zip(scale(norms.gradient_scale(norm), g), m, v, strict=True)
     ]
     d, m, v = ([leaves[k] for leaves in stepped] for k in range(3))
@@ -119,7 +150,7 @@ def step(
         d += settings.weight_decay.astype(d.dtype) * w.astype(d.dtype)
         return jnp.where(usable, unit.astype(d.dtype) * d, 0)
 
-    d = list(map(direction, orthogonalize(d), v, w, entries(units.current)))
+    d = list(map(direction, orthogonalize(d), v, w, entries(leaf_units)))
     if bound is not None:
         descent = dot(d, jax.tree.leaves(bound.grad), dtype)
         rate = jnp.minimum(rate, step_size.polyak_step_size(bound.gap, descent))

@@ -23,19 +23,19 @@ _SEARCH, _SEARCH_STEPS = 0.15, (10, 60)  # its share of the run, and its least a
 # The gain is divided by the search's steps, so that any run can reach the prior. The offset
 # lets the share rise on noise alone.
 _GAIN, _OFFSET = 8, 0.25
-# Steps that are too long destroy what a pretrained model has learnt before the slope shows
-# it. So that model's search has a lower gain, and is no faster than one of 20 steps.
-_PRETRAINED_GAIN, _PRETRAINED_STEPS = 4, 20
 # The slope's sign finds the step that is best for now, and in training from scratch a
 # longer one ends lower (Wu et al., 2018).
 _LENGTHENING = 4
+# Steps that are too long destroy what a pretrained model has learnt before the slope shows
+# it. So its search is slower, with no offset, and the step then falls as 1/t.
+_PRETRAINED_STEPS, _PRETRAINED_RATE, _SHORTENING = 25, 0.25, 4
 
-# The steps fall short while the mean of the last 20 slopes' signs is above 0.3.
-_TREND_WINDOW, _SHORT_TREND = 20, 0.3
+# The mean of the last 20 slopes' signs shows that the steps fall short if it is above 0.2,
+# and that they overshoot if it is below −0.2. On noise alone it is 0 ± 0.16.
+_TREND_WINDOW, _CLEAR_TREND = 20, 0.2
 # Of the gradient's norm. With no upper bound, training could stop for good.
 _TOLERATED_RISE, _LARGEST_RISE = 1.4, 20
-# Of the logarithm of the step size, in a step that falls short: after a back-off, or else.
-_RECOVERY, _CATCH_UP = 0.01, 0.05
+_RECOVERY = 0.05  # of the logarithm of the step size, in one step
 
 # Polyak's step would close the gap at once, but momentum repeats each step.
 _POLYAK_DIVISOR = 3
@@ -77,12 +77,17 @@ def search_steps(total: jax.Array) -> jax.Array:
     return jnp.clip(_SEARCH * total, *_SEARCH_STEPS)
 
 
+def ramp(t: jax.Array, total: jax.Array) -> jax.Array:
+    """The share for a new leaf of a pretrained model, whose search serves the others."""
+    return _FIRST_SHARE ** jnp.maximum(1 - t / search_steps(total), 0)
+
+
 class StepSize(NamedTuple):
     # Of the prior. A migrated state holds minus its Polyak ratio here until its next step,
     # since the share follows from that ratio only with `total_steps`.
     share: jax.Array
     trend: jax.Array  # a running mean of the slope's sign
-    rise: jax.Array  # the logarithm of the gradient's growth while the steps overshot
+    rise: jax.Array  # the logarithm of the gradient's growth while no step fell short
     num_backoffs: jax.Array
     is_pretrained: jax.Array  # known from the first step on
 
@@ -97,7 +102,11 @@ class StepSize(NamedTuple):
 
     @property
     def falls_short(self) -> jax.Array:
-        return self.trend > _SHORT_TREND
+        return self.trend > _CLEAR_TREND
+
+    @property
+    def overshoots(self) -> jax.Array:
+        return self.trend < -_CLEAR_TREND
 
     @property
     def factor(self) -> jax.Array:
@@ -105,29 +114,30 @@ class StepSize(NamedTuple):
         return self.share * jnp.minimum(_TOLERATED_RISE * jnp.exp(-self.rise), 1)
 
     def search(self, slope: jax.Array, t: jax.Array, total: jax.Array) -> "StepSize":
-        """Follows the slope's sign for W steps, then lengthens the step over W more.
+        """Follows the slope's sign for W steps, then lengthens or shortens the step.
 
         Later on, noise makes the slope negative at any useful step size, so the share no
-        longer falls. It still rises while the steps fall short.
+        longer follows it down. A new model's still rises unless the steps overshoot.
         """
         share = jnp.where(
             self.share < 0, jnp.sqrt(abs(self.share) / _peak(total)), self.share
         )
-        steps = search_steps(total)
-        gain = jnp.where(self.is_pretrained, _PRETRAINED_GAIN, _GAIN)
-        divisor = jnp.maximum(steps, jnp.where(self.is_pretrained, _PRETRAINED_STEPS, 0))
-        searching = gain * (jnp.sign(slope) + _OFFSET) / divisor
-        lengthens = (t <= 2 * steps) & ~self.is_pretrained
-        later = jnp.where(lengthens, jnp.log(_LENGTHENING) / steps, 0)
-        later += jnp.where(self.falls_short, _CATCH_UP, 0)
-        share *= jnp.exp(jnp.select([t <= steps, ~self.is_backed_off], [searching, later]))
+        steps, sign = search_steps(total), jnp.sign(slope)
+        lengthens = (t <= 2 * steps) & ~(self.is_backed_off & self.overshoots)
+        later = lengthens * jnp.log(_LENGTHENING) / steps + ~self.overshoots * _RECOVERY
+        if_new = jnp.where(t <= steps, _GAIN * (sign + _OFFSET) / steps, later)
+        if_pretrained = jnp.select(
+            [t <= _PRETRAINED_STEPS, t <= _SHORTENING * _PRETRAINED_STEPS],
+            [_PRETRAINED_RATE * sign, -jnp.log1p(1 / jnp.maximum(t - 1, 1))],
+        )
+        share *= jnp.exp(jnp.where(self.is_pretrained, if_pretrained, if_new))
         return self._replace(share=jnp.minimum(share, 1))
 
     def back_off(self, slope: jax.Array, change: jax.Array) -> "StepSize":
-        """Shortens the step in proportion as the gradient grows while the steps overshoot.
+        """Shortens the step in proportion as the gradient grows, until steps fall short.
 
         `change` is that of the logarithm of its norm. A gradient that grows while the steps
-        fall short, as it does near a saddle, is no sign of instability.
+        fall short, as when a model begins to learn, is no sign of instability.
         """
         trend = self.trend + (jnp.sign(slope) - self.trend) / _TREND_WINDOW
         new = self._replace(trend=trend)

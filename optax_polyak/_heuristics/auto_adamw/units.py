@@ -13,58 +13,69 @@ from optax_polyak._heuristics.auto_adamw.batching import reduce_leaves
 from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
 from optax_polyak._heuristics.auto_adamw.orthogonal import is_orthogonalized
 
-# For leaves that keep Adam's direction, which shrinks by itself as they near their optimum.
+# For vectors and tables. Adam's direction shrinks by itself as they near their optimum.
 _ADAM_FACTOR = 2
+# For scalars and for narrow output layers, whose every entry moves all the predictions.
+_OUTPUT_FACTOR, _MOST_OUTPUTS = 0.5, 2
 # A leaf whose mean is this many standard deviations from 0 is a scale, such as a
-# temperature or a gain. Its unit is at most this share of the mean, so that a step does not
-# change its sign.
+# temperature or a gain. Its unit grows to at most this share of the mean. A scalar's also
+# starts there, so that a step does not change its sign.
 _SCALE_MEAN, _SCALE_SHARE = 2, 0.5
-# A scale whose first unit is below this share of the usual one is small on purpose. Its
-# unit shrinks with it, by at most the same factor, so that it can still change its sign.
+_NEARLY_ZERO = 2e-3  # a scalar that starts below this is taken for a bias
+# A scalar whose first unit is below this is small on purpose. Its unit shrinks with it, by
+# at most the same factor, so that it can still change its sign.
 _SMALL_SCALE = 1 / 8
 # A unit grows while more than 65% of its leaf's slopes are positive.
 _GROWTH_RATE, _GROWTH_OFFSET = 0.1, 0.3
-# In multiples of the leaf's present RMS. With no bound, the unit and the leaf can grow
-# without end.
+# In multiples of the leaf's present RMS. With no bound, the unit of a leaf whose steps have
+# no effect would grow without end.
 _LARGEST_UNIT = 4
 # Times 1/√(shorter side), which gives the first unit of a table whose rows have length 1.
 _LARGEST_KEPT = _ADAM_FACTOR
 
 
-class _Bounds(NamedTuple):
-    """On the unit of each leaf as it is now."""
-
-    first: jax.Array
-    most: jax.Array
-    floor: np.ndarray  # of the first unit, except a scale's
-    most_kept: jax.Array
+def _is_output(leaf: jax.Array) -> bool:
+    is_narrow = leaf.ndim > 1 and min(matrix_shape(leaf)) <= _MOST_OUTPUTS
+    return is_narrow and leaf.size > 1 and not is_orthogonalized(leaf)
 
 
-def _bounds(params: Sequence[jax.Array], dtype: Any) -> _Bounds:
-    counts = np.array([max(x.size, 1) for x in params], dtype)
-    mean = reduce_leaves(lambda x: abs(x.sum()), dtype, params) / counts
-    mean_square = reduce_leaves(lambda x: squared(x).sum(), dtype, params) / counts
-    deviation = safe_sqrt(mean_square - mean**2)
-    keeps_adam = np.array([not is_orthogonalized(x) for x in params], bool)
-    # With entries of this size, a matrix keeps the length of what it multiplies.
-    floor = np.array([max(*matrix_shape(x), 1) ** -0.5 for x in params], dtype)
-    first = jnp.maximum(deviation, floor)
-    first = jnp.where(keeps_adam, _ADAM_FACTOR * first, first)
-    is_scale = mean > _SCALE_MEAN * deviation
-    most = jnp.where(is_scale, _SCALE_SHARE * mean, _LARGEST_UNIT * safe_sqrt(mean_square))
-    first = jnp.where(is_scale, jnp.minimum(first, most), first)
-    usual = np.array([max(min(matrix_shape(x)), 1) ** -0.5 for x in params], dtype)
-    most_kept = jnp.where(keeps_adam & ~is_scale, _LARGEST_KEPT * usual, 0)
-    return _Bounds(first, most, floor, most_kept)
+def _factor(leaf: jax.Array) -> Any:
+    if leaf.size == 1 or _is_output(leaf):
+        return _OUTPUT_FACTOR
+    return 1 if is_orthogonalized(leaf) else _ADAM_FACTOR
+
+
+def usual_sizes(params: Sequence[jax.Array], dtype: Any) -> np.ndarray:
+    """With entries of this size, a matrix keeps the length of what it multiplies."""
+    return np.array([max(*matrix_shape(x), 1) ** -0.5 for x in params], dtype)
+
+
+def _trained_size(leaf: jax.Array, grad: jax.Array) -> jax.Array:
+    """The standard deviation of the entries, weighted by their gradients' magnitudes."""
+    weights = abs(grad) / positive_or(abs(grad).sum(), 1)
+    return safe_sqrt((weights * squared(leaf - (weights * leaf).sum())).sum())
+
+
+def first_units(
+    params: Sequence[jax.Array], grads: Sequence[jax.Array], trained: jax.Array, dtype: Any
+) -> jax.Array:
+    floor = usual_sizes(params, dtype)
+    sizes = reduce_leaves(_trained_size, dtype, params, grads)
+    sizes = jnp.where(trained & (sizes > 0), sizes, jnp.maximum(sizes, floor))
+    units = jnp.array([*map(_factor, params)], dtype) * sizes
+    scalars = np.flatnonzero([x.size == 1 for x in params])
+    values = reduce_leaves(lambda x: abs(x).sum(), dtype, [params[i] for i in scalars])
+    most = jnp.where(values > _NEARLY_ZERO, _SCALE_SHARE * values, jnp.inf)
+    return units.at[scalars].min(most)
 
 
 class Units(NamedTuple):
     """Each field has an entry for each leaf."""
 
-    first: jax.Array  # 0 until the first step, since `init` may see shapes alone
-    growth: jax.Array  # 1 or more, except for a small scale
+    first: jax.Array  # 0 until the leaf has had a gradient
+    growth: jax.Array  # 1 or more, except for a small scalar
     # The largest unit so far, within a bound. A table that has grown from a small start
-    # then steps as if it had started at its usual size.
+    # then steps as if it had started at its usual size. It is −1 for a pretrained leaf.
     kept: jax.Array
 
     @classmethod
@@ -75,16 +86,38 @@ class Units(NamedTuple):
     def current(self) -> jax.Array:
         return jnp.maximum(self.first * self.growth, self.kept)
 
-    def advance(
+    @property
+    def trained(self) -> jax.Array:
+        return self.kept < 0
+
+    def marking(self, trained: jax.Array) -> "Units":
+        return self._replace(kept=jnp.where(trained, -1, self.kept))
+
+    def grow(
         self, params: Sequence[jax.Array], slopes: jax.Array, may_grow: jax.Array
     ) -> "Units":
-        bounds = _bounds(params, self.first.dtype)
-        first = positive_or(self.first, bounds.first)
-        change = jnp.exp(_GROWTH_RATE * (jnp.sign(slopes) - _GROWTH_OFFSET))
-        growth = self.growth * jnp.where(may_grow, change, 1)
-        growth = jnp.minimum(growth, bounds.most / first)
-        is_small = first < _SMALL_SCALE * bounds.floor
-        lowest = jnp.where(is_small, jnp.clip(bounds.most / first, _SMALL_SCALE, 1), 1)
-        growth = jnp.maximum(growth, lowest)
-        kept = jnp.maximum(self.kept, jnp.minimum(first * growth, bounds.most_kept))
-        return Units(first, growth, kept)
+        """A pretrained leaf's unit stays."""
+        dtype = self.first.dtype
+        counts = np.array([max(x.size, 1) for x in params], dtype)
+        mean = reduce_leaves(lambda x: abs(x.sum()), dtype, params) / counts
+        mean_square = reduce_leaves(lambda x: squared(x).sum(), dtype, params) / counts
+        is_scale = mean > _SCALE_MEAN * safe_sqrt(mean_square - mean**2)
+        most = jnp.where(
+            is_scale, _SCALE_SHARE * mean, _LARGEST_UNIT * safe_sqrt(mean_square)
+        )
+        most /= positive_or(self.first, 1)
+
+        change = jnp.exp(may_grow * _GROWTH_RATE * (jnp.sign(slopes) - _GROWTH_OFFSET))
+        is_small = (counts == 1) & (self.first < _SMALL_SCALE)
+        lowest = jnp.where(is_small, jnp.clip(most, _SMALL_SCALE, 1), 1)
+        growth = jnp.maximum(jnp.minimum(self.growth * change, most), lowest)
+
+        keeps = np.array(
+            [not (is_orthogonalized(x) or _is_output(x)) for x in params], bool
+        )
+        usual = np.array([max(min(matrix_shape(x)), 1) ** -0.5 for x in params], dtype)
+        most_kept = jnp.where(keeps & ~is_scale, _LARGEST_KEPT * usual, 0)
+        kept = jnp.maximum(self.kept, jnp.minimum(self.first * growth, most_kept))
+        return Units(self.first, jnp.where(self.trained, 1, growth), kept).marking(
+            self.trained
+        )

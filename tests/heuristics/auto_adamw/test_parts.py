@@ -14,9 +14,9 @@ from optax_polyak._heuristics.auto_adamw.batching import entries, map_batches, r
 from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
 from optax_polyak._heuristics.auto_adamw.orthogonal import orthogonalize
-from optax_polyak._heuristics.auto_adamw.pretraining import looks_pretrained
+from optax_polyak._heuristics.auto_adamw.pretraining import structure
 from optax_polyak._heuristics.auto_adamw.step_size import StepSize, prior
-from optax_polyak._heuristics.auto_adamw.units import Units
+from optax_polyak._heuristics.auto_adamw.units import Units, first_units
 from tests.heuristics.auto_adamw import transcription as ref
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -49,7 +49,7 @@ def test_a_leaf_splits_between_inputs_and_outputs(shape, matrix):
 
 
 def test_batching_keeps_the_order_of_the_leaves():
-    shapes = (2, 3), (300, 300), (1, 4), (2, 3), (300, 300), (5, 3)
+    shapes = (2, 3), (300, 300), (1, 4), (2, 3), (300, 300), *[(5, 3)] * 40
     leaves = [normal(*shape, seed=k) for k, shape in enumerate(shapes)]
     sums = jax.jit(lambda x: entries(reduce_leaves(jnp.sum, float, x)))(leaves)
     np.testing.assert_allclose(sums, [x.sum() for x in leaves])
@@ -68,22 +68,27 @@ def test_the_global_norm_stays_in_range(size):
 def test_the_averages_of_the_norm():
     def step(old, t, norm):
         new = old.add(norm, t)
-        return new, (1 / new.gradient_scale(norm), new.damping(), new.log_change(old))
+        return new, (1 / new.gradient_scale(norm), new.log_change(old), new.stretch)
 
     norms, reference = np.exp(np.linspace(0, 6, 90) * normal(90)), ref.Norms()
+    norms[30] = 1e9
     found = np.transpose(outputs(step, GradientNorms.empty(float), norms))
-    np.testing.assert_allclose(found, [*map(reference.add, norms)], 1e-10, 1e-14)
-    assert found[:, 1].min() < 0.9
+    expected = [(*reference.add(norm), reference.stretch) for norm in norms]
+    np.testing.assert_allclose(found, expected, 1e-10, 1e-14)
+    assert found[:, 2].max() > 10
 
 
-@pytest.mark.parametrize(("unit", "momentum"), [(1, 0.9), (1j, 0.99)])
-def test_adam(unit, momentum):
+@pytest.mark.parametrize(("unit", "momentum", "stretch"), [(1, 0.9, 1.2), (1j, 0.99, 1)])
+def test_adam(unit, momentum, stretch):
     def step(state, t, grad):
-        direction, *new = moments.adam_step(grad, *state, momentum, t, True)
+        weight = moments.square_weight(t, momentum, stretch)
+        direction, *new = moments.adam_step(grad, *state, momentum, weight, True)
         return new, (moments.slope(grad, *state), direction)
 
-    grads, adam = normal(30, 5) + unit * normal(5, seed=1), ref.Adam(momentum)
-    expected = zip(*[(adam.slope(g), adam.direction(g)) for g in grads], strict=True)
+    grads, adam = normal(700, 5) + unit * normal(5, seed=1), ref.Adam(momentum)
+    expected = zip(
+        *[(adam.slope(g), adam.direction(g, stretch)) for g in grads], strict=True
+    )
     found = outputs(step, [0 * grads[0], np.zeros(5)], grads)
     chex.assert_trees_all_close(found, tuple(map(np.array, expected)), atol=1e-10)
 
@@ -114,28 +119,27 @@ def test_the_iteration_on_the_gram_matrix_is_accurate_in_float32(rank):
 
 def test_units():
     def step(units, t, leaves, slopes):
-        units = units.advance(leaves, slopes, t > 10)
+        units = units.grow(leaves, slopes, t > 10)
         return units, units.current
 
-    starts = [normal(4, 9), normal(40, 2), np.zeros((4, 9)), np.ones(50), np.array(0.07)]
-    growth = np.linspace(0, 30, 80)
+    starts = [normal(4, 9), normal(60, 3), np.zeros((4, 9)), np.ones(50), np.array(0.07)]
+    starts += [normal(40, 1), np.array(1e-3), normal(4, 9) / 100]
+    growth, trained = np.linspace(0, 30, 80), np.arange(8) == 7
     leaves = [np.array([x + k * normal(*x.shape, seed=1) for k in growth]) for x in starts]
     leaves[4][5:20] = np.geomspace(0.07, 1e-3, 15)
-    slopes = normal(80, 5) + np.linspace(3, -1, 80)[:, None]
-    found = outputs(step, Units.unknown(5, float), leaves, slopes)
-    for k, unit in enumerate(ref.Unit() for _ in starts):
+    slopes = normal(80, 8) + np.linspace(3, -1, 80)[:, None]
+    grads = [normal(*x.shape, seed=2) for x in starts]
+    first = jax.jit(first_units, static_argnums=3)(starts, grads, trained, float)
+    units = Units.unknown(8, float).marking(trained)._replace(first=first)
+    found = outputs(step, units, leaves, slopes)
+    for k, unit in enumerate(map(ref.Unit, starts, grads, trained)):
         expected = [unit.advance(leaves[k][t], slopes[t, k], t >= 10) for t in range(80)]
         np.testing.assert_allclose(found[:, k], expected, 1e-7)
 
 
-def test_a_pretrained_model_is_told_from_the_usual_initializations():
-    matrix, uniform = normal(64, 64), np.random.default_rng(0).uniform(-1, 1, 64)
-    initial = [[matrix, x] for x in (np.zeros(64), np.full(64, 0.1), uniform, np.zeros(0))]
-    trained = [[matrix, x] for x in (normal(64) / 100, 1 + normal(64) / 100)]
-    with_new_head = [*trained[0], normal(64, 10), np.zeros(10)]
-    models = [*initial, [matrix], *trained, with_new_head]
-    found = jax.jit(lambda models: [looks_pretrained(x, float) for x in models])(models)
-    assert found == [False] * 5 + [True] * 3
+def test_the_structure_of_a_matrix():
+    matrix = normal(7, 2) @ normal(2, 12, seed=1) + normal(7, 12, seed=2) + 3
+    np.testing.assert_allclose(jax.jit(structure)(matrix), ref.structure(matrix))
 
 
 @pytest.mark.parametrize(
@@ -157,8 +161,10 @@ def test_the_step_size(total, momentum, is_pretrained):
     assert counts[-1] == reference.backoffs > 1
 
 
-@pytest.mark.parametrize(("total", "f_min", "bias"), [(100, None, 0), (None, 0.85, 0.3)])
-def test_the_whole_step(total, f_min, bias):
+@pytest.mark.parametrize(
+    ("total", "f_min", "pretrained"), [(100, None, False), (None, 0.85, True)]
+)
+def test_the_whole_step(total, f_min, pretrained):
     x, y = normal(60, 16, 5), normal(60, 16, 3, seed=1)
 
     @jax.jit
@@ -167,10 +173,16 @@ def test_the_whole_step(total, f_min, bias):
         hidden = jnp.tanh(jnp.asarray(x)[t] @ params[0] + params[1])
         return jnp.mean((hidden @ params[2] - jnp.asarray(y)[t]) ** 2)
 
-    params = start = [normal(5, 40, seed=2), bias * normal(40), normal(40, 3, seed=3) / 3]
-    assert ref.looks_pretrained(start) == bool(bias)
+    params = start = [normal(5, 40, seed=2), np.zeros(40), normal(40, 3, seed=3) / 3]
+    trained = [pretrained, False, pretrained]
     scale = optax.linear_schedule(30.0, 2.0, 64)
-    opt = polyak.auto_adamw(total, weight_decay=0.1, step_scale=scale, f_min=f_min)
+    opt = polyak.auto_adamw(
+        total,
+        weight_decay=0.1,
+        step_scale=scale,
+        f_min=f_min,
+        pretrained=pretrained or None,
+    )
     state = opt.init(params)
     for t in range(60):
         value, grads = value_and_grad(params, t)
@@ -178,6 +190,6 @@ def test_the_whole_step(total, f_min, bias):
         params = optax.apply_updates(params, updates)
     settings = total or np.inf, 0.1, lambda t: 30 - 28 * t / 64, f_min
     expected = ref.auto_adamw(
-        lambda *args: jax.device_get(value_and_grad(*args)), start, 60, *settings
+        lambda *args: jax.device_get(value_and_grad(*args)), start, trained, 60, *settings
     )
     chex.assert_trees_all_close(params, expected, atol=1e-6)

@@ -8,35 +8,7 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-
-STEPS = 1000
-
-
-def normal(*shape, seed=0):
-    return np.random.default_rng(seed).standard_normal(shape, np.float32)
-
-
-def train(opt, loss, start, batches, with_value=False):
-    """The last parameters, and each step's loss and the scalars of its state."""
-
-    def step(carry, batch):
-        params, state = carry
-        value, grads = jax.value_and_grad(loss)(params, batch)
-        extra = {"value": value} if with_value else {}
-        updates, state = opt.update(grads, state, params, **extra)
-        scalars = jax.tree.map(lambda x: None if x.ndim else x, state)
-        return (optax.apply_updates(params, updates), state), (value, scalars)
-
-    run = jax.jit(lambda x: jax.lax.scan(step, (x, opt.init(x)), batches))
-    (params, _), (values, states) = jax.device_get(run(start))
-    return params, values, states
-
-
-def regression(target, noise):
-    def loss(w, batch):
-        return jnp.mean((batch[0] @ (w - target) - noise * batch[1]) ** 2)
-
-    return loss, (normal(STEPS, 32, 16, seed=1), normal(STEPS, 32, 16, seed=2))
+from tests.heuristics.auto_adamw.training import STEPS, normal, regression, train
 
 
 def test_a_model_near_its_minimum_gets_a_hundredth_of_the_prior():
@@ -133,20 +105,6 @@ def test_entries_whose_gradient_is_always_zero_stay_put():
     params = train(polyak.auto_adamw(STEPS), partly_frozen, start, batches)[0]
     np.testing.assert_array_equal(params[~is_free], start[~is_free])
     np.testing.assert_allclose(params, target, atol=5e-3)
-
-
-def test_it_backs_off_when_the_curvature_jumps_and_counts_that():
-    loss, batches = regression(normal(16, 16, seed=3) / 4, 0.1)
-    sharpness = np.where(np.arange(STEPS) < 400, 1, 100)
-    _, _, states = train(
-        polyak.auto_adamw(STEPS),
-        lambda w, batch: batch[1] * loss(w, batch[0]),
-        normal(16, 16) / 4,
-        (batches, sharpness),
-    )
-    counts = optax.tree.get(states, "num_backoffs")
-    assert (counts[399], counts[440]) == (0, 1)
-    assert states.learning_rate[440] < 0.1 * states.learning_rate[399]
 
 
 def test_with_no_total_the_run_may_stop_anywhere_and_a_far_total_starts_the_same():

@@ -9,21 +9,22 @@ def rms(x):
 
 class Norms:
     def __init__(self):
-        self.t, self.log_typical, self.rms, self.excess = 0, None, None, 0.0
+        self.t, self.stretch = 0, 1
 
     def add(self, norm):
-        """Returns the divisor of the gradient, the damping, and the RMS's log change."""
+        """Returns the divisor of the gradient, and the typical norm's log change."""
         self.t += 1
-        weight = 1 / min(self.t, 20)
         if self.t == 1:
-            self.log_typical, self.rms = np.log(norm), norm
-        deviation, old = np.log(norm) - self.log_typical, self.rms
-        self.log_typical += weight * deviation
-        self.excess = 0.95 * self.excess + 0.05 * max(deviation, 0)
-        self.rms = np.sqrt((1 - weight) * old**2 + weight * min(norm, 4 * old) ** 2)
-        typical = max(np.exp(self.log_typical), self.rms / 4)
-        divisor = typical * max(norm / (2 * max(typical, self.rms)), 1)
-        return divisor, np.clip(np.exp(0.5 - self.excess), 0.2, 1), np.log(self.rms / old)
+            self.typical = self.rms = self.peak = norm
+        change = np.log(np.clip(norm / self.typical, 1 / 4, 4)) / min(self.t, 20)
+        self.typical *= np.exp(change)
+        is_corrupt = norm > 1000 * max(self.peak, self.typical)
+        counted = self.rms if is_corrupt else min(norm, 4 * self.peak)
+        weight, ratio = 1 / min(self.t, 20 * self.stretch), self.peak / self.rms
+        self.rms = np.sqrt((1 - weight) * self.rms**2 + weight * counted**2)
+        self.peak = max(min(self.peak, self.rms * ratio**0.998), counted, self.rms)
+        self.stretch = np.clip((self.peak / self.rms) ** 2 / 4, 1, 20)
+        return self.rms * max(norm / self.peak, 1), change
 
 
 class Adam:
@@ -33,12 +34,12 @@ class Adam:
     def slope(self, grad):
         return np.sum(np.conj(grad) * self.last).real
 
-    def direction(self, grad):
+    def direction(self, grad, stretch):
         self.t += 1
         self.m = self.b1 * self.m + (1 - self.b1) * grad
-        b2 = max(self.b1, 0.98)
-        self.v = b2 * self.v + (1 - b2) * np.abs(grad) ** 2
-        root = np.sqrt(self.v / (1 - b2**self.t)) + 1e-8
+        b2 = max(self.b1, 1 - 1 / min(max(self.t / 10, 50 * stretch), 1000))
+        self.v += (np.abs(grad) ** 2 - self.v) * (1 - b2) / (1 - b2**self.t)
+        root = np.sqrt(self.v) + 1e-18
         self.last = self.m / root
         return (self.b1 * self.m + (1 - self.b1) * grad) / root
 
@@ -59,25 +60,29 @@ def orthogonalized(leaf):
 
 
 class Unit:
-    def __init__(self):
-        self.first = self.grown = None
-        self.unit = self.kept = 0.0
+    def __init__(self, leaf, grad, is_trained):
+        self.is_output = leaf.ndim == 2 and keeps_adam(leaf) and min(leaf.shape) <= 2
+        centre = np.average(leaf, weights=abs(grad))
+        size = np.average((leaf - centre) ** 2, weights=abs(grad)) ** 0.5
+        if not is_trained:
+            size = max(size, max(leaf.shape, default=1) ** -0.5)
+        self.first = size * (0.5 if self.is_output else 1 + keeps_adam(leaf))
+        if leaf.size == 1:
+            self.first = min(abs(leaf), 1) / 2 if abs(leaf) > 0.002 else 0.5
+        self.unit = self.grown = self.first
+        self.kept, self.is_trained = 0.0, is_trained
 
     def advance(self, leaf, slope, may_grow):
-        mean, deviation = abs(leaf.mean()), leaf.std()
-        is_scale = mean > 2 * deviation
-        most = mean / 2 if is_scale else 4 * rms(leaf)
-        if self.first is None:
-            first = max(deviation, max(leaf.shape, default=1) ** -0.5) * (
-                1 + keeps_adam(leaf)
-            )
-            self.first = self.grown = min(first, most) if is_scale else first
+        if self.is_trained:
+            return self.first
+        is_scale = abs(leaf.mean()) > 2 * leaf.std()
+        most = abs(leaf.mean()) / 2 if is_scale else 4 * rms(leaf)
         if may_grow:
             self.grown *= np.exp(0.1 * (np.sign(slope) - 0.3))
-        is_small = self.first < max(leaf.shape, default=1) ** -0.5 / 8
+        is_small = leaf.size == 1 and self.first < 1 / 8
         lowest = np.clip(most, self.first / 8, self.first) if is_small else self.first
         self.grown = max(min(self.grown, most), lowest)
-        if keeps_adam(leaf) and not is_scale:
+        if keeps_adam(leaf) and not is_scale and not self.is_output:
             width = min(leaf.shape) if leaf.ndim == 2 else 1
             self.kept = max(self.kept, min(self.grown, 2 / width**0.5))
         self.unit = max(self.grown, self.kept)
@@ -94,57 +99,71 @@ def prior(t, total, momentum):
     return level if t <= total / 2 else level * min(2 * (total + 1 - t) / total, 1)
 
 
-def looks_pretrained(params):
-    votes = [
-        x.size * (1 if np.ptp(x) > 3.8 * x.std() else -1) for x in params if x.ndim == 1
-    ]
-    return sum(votes) > 0
+def structure(matrix):
+    """By the sums themselves, over pairs of rows and pairs of columns."""
+    x, (m, n) = matrix - matrix.mean(), matrix.shape
+    products = np.einsum("ik,il,jk,jl->ijkl", x, x, x, x) / np.sum(x**2) ** 2
+    is_rectangle = ~np.eye(m, dtype=bool)[..., None, None] & ~np.eye(n, dtype=bool)
+    rest = products[~is_rectangle].sum() - 1 / m - 1 / n - 1 / (m * n)
+    return np.array([products[is_rectangle].sum(), rest]) * m * n / 2
 
 
 class StepSize:
     def __init__(self, total, is_pretrained):
         self.window, self.t = np.clip(0.15 * total, 10, 60), 0
-        self.speed = min(4 / self.window, 0.2) if is_pretrained else 8 / self.window
-        self.lengthening = 1 if is_pretrained else 4
+        self.is_pretrained = is_pretrained
         self.share, self.trend, self.rise, self.backoffs = 0.01, 0.0, 0.0, 0
 
     def advance(self, slope, change):
         self.t += 1
-        if self.t <= self.window:
-            self.share *= np.exp(self.speed * (np.sign(slope) + 0.25))
-        elif np.exp(self.rise) <= 1.4:
-            if self.t <= 2 * self.window:
-                self.share *= self.lengthening ** (1 / self.window)
-            if self.trend > 0.3:
+        was_stable = np.exp(self.rise) <= 1.4
+        if self.is_pretrained:
+            if self.t <= 25:
+                self.share *= np.exp(0.25 * np.sign(slope))
+            elif self.t <= 100:
+                self.share *= (self.t - 1) / self.t
+        elif self.t <= self.window:
+            self.share *= np.exp(8 / self.window * (np.sign(slope) + 0.25))
+        else:
+            if self.t <= 2 * self.window and (was_stable or self.trend >= -0.2):
+                self.share *= 4 ** (1 / self.window)
+            if self.trend >= -0.2:
                 self.share *= np.exp(0.05)
         self.share = min(self.share, 1)
         self.trend = 0.95 * self.trend + 0.05 * np.sign(slope)
-        was_stable = np.exp(self.rise) <= 1.4
-        self.rise = max(
-            self.rise + (min(change, 0) - 0.01 if self.trend > 0.3 else change), 0
-        )
-        self.rise = min(self.rise, np.log(20))
+        self.rise += min(change, 0) - 0.05 if self.trend > 0.2 else change
+        self.rise = np.clip(self.rise, 0, np.log(20))
         self.backoffs += was_stable and np.exp(self.rise) > 1.4
         return self.share * min(1.4 / np.exp(self.rise), 1)
 
 
-def auto_adamw(value_and_grad, params, steps, total, weight_decay, step_scale, f_min):
-    """`params` is a list of leaves."""
+def auto_adamw(
+    value_and_grad, params, trained, steps, total, weight_decay, step_scale, f_min
+):
+    """`params` is a list of leaves, and `trained` says which of them are pretrained."""
     momentum = min(1 - 2 / total**0.5, 0.95)
-    adams, units = [Adam(momentum) for _ in params], [Unit() for _ in params]
-    norms, step_size = Norms(), StepSize(total, looks_pretrained(params))
+    adams, norms = [Adam(momentum) for _ in params], Norms()
+    units = [*map(Unit, params, value_and_grad(params, 0)[1], trained)]
+    step_size, is_added = StepSize(total, any(trained)), any(trained) & ~np.array(trained)
     for t in range(steps):
         value, grads = value_and_grad(params, t)
-        divisor, damping, change = norms.add(np.sqrt(sum(np.sum(g**2) for g in grads)))
+        divisor, change = norms.add(np.sqrt(sum(np.sum(g**2) for g in grads)))
         slopes = [adam.slope(g) for adam, g in zip(adams, grads, strict=True)]
-        slope = sum(u.unit * s for u, s in zip(units, slopes, strict=True))
-        rate = step_scale(t) * step_size.advance(slope, change) * damping
+        slope = np.dot([u.unit for u in units], slopes * ~is_added)
+        rate = step_scale(t) * step_size.advance(slope, change)
         rate *= prior(t + 1, total, momentum)
-        may_grow = step_size.share == 1 or t + 1 > step_size.window
+        may_grow = t + 1 > step_size.window and norms.stretch == 1
+        ramp = min(0.01 * 100 ** ((t + 1) / step_size.window), 1)
         directions = [
             unit.advance(x, s, may_grow)
-            * (orthogonalized(adam.direction(g / divisor)) + weight_decay * x)
-            for adam, unit, s, g, x in zip(adams, units, slopes, grads, params, strict=True)
+            * (max(ramp / step_size.share, 1) if added else 1)
+            * (
+                orthogonalized(adam.direction(g / divisor, norms.stretch))
+                + weight_decay * x
+            )
+            for adam, unit, s, g, x, added in zip(
+                adams, units, slopes, grads, params, is_added, strict=True
+            )
         ]
         if f_min is not None and value >= f_min:
             rate = min(
