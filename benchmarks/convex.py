@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import jax
@@ -16,7 +16,7 @@ from benchmarks import suite
 from benchmarks.options import parse_folders
 from optax_polyak._experiments.curves import relative_gaps, run_curve, table
 from optax_polyak._experiments.problems import Problem
-from optax_polyak._experiments.results import Results
+from optax_polyak._experiments.results import Curve, Results
 
 EPOCHS, SEEDS, MAX_DIGITS = 20, range(5), 10
 UNTUNED = {"adasvrps": "royalblue", "adasvrls": "darkorange", "auto_svrg": "crimson"}
@@ -48,11 +48,18 @@ def measure(
             results.curve(title, method, seed, functools.partial(curve, seed=seed))
 
     svrg = optax.inject_hyperparams(polyak.svrg)(1.0, prob)
+    return best_of_nine(results, title, "svrg", functools.partial(run, svrg), curvature)
+
+
+def best_of_nine(
+    results: Results, title: str, name: str, run: Callable[..., Curve], curvature: float
+) -> str:
+    """Calls run(seed=, learning_rate=), and names the method with the best rate."""
 
     def score(half_decades: int) -> float:
-        rate, method = 10 ** (half_decades / 2), f"svrg {half_decades}"
+        rate, method = 10 ** (half_decades / 2), f"{name} {half_decades}"
         for seed in SEEDS:
-            curve = functools.partial(run, svrg, seed=seed, learning_rate=rate)
+            curve = functools.partial(run, seed=seed, learning_rate=rate)
             results.curve(title, method, seed, curve)
         return float(np.median(digits(results, title, method)))
 
@@ -65,7 +72,7 @@ def measure(
         go_down = scores[best] <= 0 or best - min(scores) <= max(scores) - best
         k = min(scores) - 1 if go_down else max(scores) + 1
         scores[k] = score(k)
-    return f"svrg {max(scores, key=scores.__getitem__)}"
+    return f"{name} {max(scores, key=scores.__getitem__)}"
 
 
 def report(results: Results, half: str, best: dict[str, str]) -> str:

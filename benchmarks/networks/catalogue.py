@@ -1,4 +1,4 @@
-"""The tasks. Defaults are chosen on `SUPERVISED` and `TUNING`; never tune on `HELD_OUT`."""
+"""The tasks. All have served to choose the defaults, so none is held out."""
 
 import dataclasses
 from collections.abc import Callable
@@ -59,8 +59,8 @@ SUPERVISED: Tasks = {
     "Fine-tuning, MiniLM": partial(bert.adapt, model=bert.MINILM),
     "Fine-tuning, E5": partial(bert.adapt, model=bert.E5),
 }
-# The next two are pairs of one kind, in the same order.
-TUNING: Tasks = {
+# Two tasks of each of ten kinds.
+OTHER_KINDS: Tasks = {
     "All layers, questions": partial(_all_layers, model=bert.MINILM),
     "All layers, letters": partial(
         _all_layers, model=bert.MINILM, examples=bert.letter_rows
@@ -73,8 +73,6 @@ TUNING: Tasks = {
     "SIREN": unusual.siren,
     "Wrong labels": scarce.wrong_labels,
     "Long run, characters": text.next_character,
-}
-HELD_OUT: Tasks = {
     "All layers, reviews": partial(_all_layers, model=bert.RERANKER, examples=bert.reviews),
     "All layers, digits": partial(
         _all_layers, model=bert.RERANKER, examples=bert.digit_patches
@@ -88,8 +86,6 @@ HELD_OUT: Tasks = {
     "Few wines": scarce.few_wines,
     "Long run, houses": tables.houses,
 }
-# Its failure led to a rule of the optimizer, so the README does not count it as held out.
-ONCE_CONSULTED = "GAN, digits"
 # With 1,024 rows or tokens a step, for wall times.
 LARGE_BATCH: Tasks = {
     f"{name}, 1,024 rows": partial(_with_large_batches, SUPERVISED[name])
@@ -108,11 +104,11 @@ HAZARDS: Tasks = {
     "Rare class": hazards.rare_class,
     "Sparse factors": embeddings.sparse_samples,
 }
-ALL = SUPERVISED | TUNING | HELD_OUT | LARGE_BATCH | HAZARDS
+ALL = SUPERVISED | OTHER_KINDS | LARGE_BATCH | HAZARDS
 # A run of these takes up to a minute on a CPU core, so they get three seeds, and AdamW with
 # its rate tuned is their only peer.
 EXPENSIVE = [name for name in ALL if name.startswith("All layers")]
-FIVE_SEEDS = (TUNING | HELD_OUT | HAZARDS).keys() - EXPENSIVE
+FIVE_SEEDS = (OTHER_KINDS | HAZARDS).keys() - EXPENSIVE
 # A run of these takes a few seconds at most, so they also serve to compare settings.
 QUICK = [
     *("Autoencoder", "MLP, letters", "Regression, CPU time", "Regression, bicycles"),

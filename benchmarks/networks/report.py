@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from benchmarks.networks import catalogue, figure, ours, peers
+from benchmarks.networks import catalogue, ours, peers
 from benchmarks.networks.catalogue import EXPENSIVE, QUICK, WITH_KRON
 from benchmarks.networks.scores import Score, Scores
 from benchmarks.networks.training import Setting, iterates
@@ -87,14 +87,8 @@ def _beside_no_decay(scores: Scores) -> Row:
 def against_peers(data: Path, out: Path) -> str:
     groups = {
         "Supervised": _rows(catalogue.SUPERVISED, _beside_no_decay, data, out),
-        "Other kinds": _rows(catalogue.TUNING, _beside_tuned_decay, data, out),
-        "Held out": _rows(catalogue.HELD_OUT, _beside_tuned_decay, data, out),
+        "Other kinds": _rows(catalogue.OTHER_KINDS, _beside_tuned_decay, data, out),
     }
-    tallies = {
-        title: tally(row for name, row in rows.items() if name != catalogue.ONCE_CONSULTED)
-        for title, rows in groups.items()
-    }
-    figure.draw(tallies, out / "networks.png")
     return "\n".join(comparison(title, rows) for title, rows in groups.items())
 
 

@@ -91,3 +91,18 @@ def report() -> str:
         ]
     )
     return table([f"{optax.tree.size(shapes) / 1e6:.1f}M parameters", *RIVALS], rows)
+
+
+def many_leaves() -> str:
+    """Half of the leaves are matrices of 16 × 16, and half are vectors of 16."""
+    rows = []
+    for count in (200, 2000):
+        params = [np.ones(shape, np.float32) for shape in [(16, 16), (16,)] * (count // 2)]
+        params = jax.device_put(params)
+        for name in ("AdamW", "auto_adamw"):
+            step = Step(RIVALS[name], params, lambda _, g: g, params)
+            memory = step.compiled.memory_analysis().temp_size_in_bytes
+            figures = step.compile_seconds, memory / 1e3, 1e3 * race({name: step}, 9)[name]
+            rows.append([f"{name}, {count:,} leaves", *(f"{x:.1f}" for x in figures)])
+    header = ["", "compiling, processor s", "temporaries, kB", "the update, ms"]
+    return table(header, rows)

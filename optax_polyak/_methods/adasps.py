@@ -320,7 +320,7 @@ def adasps(
     `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
     its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
     If a loss is below `f_min`, :math:`D_t` is the distance between them. That step does not
-    lower later step sizes, and outside `jit` it warns.
+    lower later step sizes, and a step that is not traced warns.
 
     Args:
         c_scale: Divides the step size. The proofs ask for 1 or more.

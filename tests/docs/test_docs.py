@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from sklearn.linear_model import Lasso, Ridge
+from sklearn.linear_model import Lasso, PoissonRegressor, Ridge
 
 import optax_polyak as polyak
 from optax_polyak._minimize.result import Status
@@ -163,7 +163,10 @@ def sees_a_stall_at_the_bound(r):
     r.params = plain(r, polyak.sps(1.0), [r.data] * 20)
     assert abs(r.loss(r.params, r.data)) < 1e-4
     with pytest.raises(AssertionError, match="lower f_min"):
-        exec(RECIPES["A loss below f_min"].removeprefix(RECIPES["Integrations"]), vars(r))
+        exec(
+            RECIPES["A loss below f_min"].removeprefix(RECIPES["The lower bound f_min"]),
+            vars(r),
+        )
 
 
 def trains_in_each_library(r):
@@ -184,6 +187,29 @@ def migrates(r):
     chex.assert_trees_all_equal(r.state, expected)
 
 
+def fits_the_counts(r):
+    expected = PoissonRegressor(alpha=0, tol=1e-7).fit(r.X, r.counts)
+    np.testing.assert_allclose(r.params, [expected.intercept_, *expected.coef_], atol=0.05)
+
+
+def keeps_the_mask_and_the_momentum(r):
+    assert (r.updates["matrix"] < 0).all()
+    assert not r.updates["bias"].any()
+    assert r.state.hyperparams["momentum"] == np.float32(0.999)
+    careless = optax.inject_hyperparams(polyak.auto_adamw)(
+        weight_decay=0.1, mask=lambda params: jax.tree.map(lambda x: x.ndim > 1, params)
+    )
+    with pytest.warns(RuntimeWarning, match="static_args"):
+        jax.eval_shape(lambda x: careless.update(x, careless.init(x), x), r.params)
+
+
+def fits_the_pipelines(r):
+    """The README's loss has no factor of ½."""
+    for opt, model, atol in ((r.sparse, Lasso(0.05), 1e-3), (r.decayed, Ridge(1.28), 0.05)):
+        r.params = plain(r, opt, r.batches * 20)
+        fits_like(model, atol)(r)
+
+
 CHECKS = {
     "Swapping Adam for auto_adamw": trains_in_each_library,
     "Migrating a checkpoint": migrates,
@@ -200,8 +226,11 @@ CHECKS = {
     "Flax Linen": learns,
     "Equinox": learns,
     "NumPyro": finds_the_posterior,
-    "Checkpoints": restores,
-    "vmap": learns,
+    "Saving and restoring": restores,
+    "Many runs at once": learns,
+    "A bound for each batch": fits_the_counts,
+    "Schedules": keeps_the_mask_and_the_momentum,
+    "In a pipeline": fits_the_pipelines,
     "Sharding": learns,
     "Data too large for a device": streams,
     "From optax.polyak_sgd": same_steps,
@@ -223,7 +252,10 @@ def test_recipe(name):
 
 def test_every_recipe_has_a_check():
     assert RECIPES.keys() - CHECKS.keys() == {  # the set-ups
-        "Integrations",
+        "Flax, Equinox and other frameworks",
+        "The lower bound f_min",
+        "Precision, sharding and vmap",
+        "Checkpoints",
         "Optax pipelines",
         "Penalties",
         "minimize",

@@ -8,9 +8,10 @@ import sys
 import types
 
 import nbformat
+import numpy as np
 import pytest
 
-from tests.docs.notebooks import PATHS
+from tests.docs.notebooks import PATHS, write_cifar
 from tests.docs.recipes import ROOT
 
 CLAIMS = {
@@ -18,15 +19,35 @@ CLAIMS = {
     "2_why_sps_stalls": (
         "gaps[SHARED, 'AdaSPS'][30] < 1e-6 * gaps[SHARED, 'DecSPS'][30]"
         " and gaps[OWN, 'SPS'][-1] > 50 * gaps[OWN, 'AdaSPS'][-1]"
+        " and gaps[OWN, 'SLS'][-1] > 50 * gaps[OWN, 'AdaSLS'][-1]"
+        " and np.isclose(eta, trials[-1] / 2)"
     ),
-    "3_variance_reduction": "min(gaps, key=lambda name: gaps[name][-1]) == 'auto_svrg'",
+    "3_variance_reduction": (
+        "gaps['auto_svrg'][-1] < gaps['svrg(1.0)'][-1]"
+        " and gaps['Adam in loopless_svrg'][-1] < 0.01 * gaps['Adam'][-1]"
+    ),
     "4_flax_network": "losses['auto_adamw'][-1] < min(losses['adam(0.1)'][-1], 0.08)",
-    "5_sweeps": "fits.converged.all() and path[best].any() and not path[0].any()",
+    "5_sweeps": (
+        "fits.converged.all() and path[best].any() and not path[0].any()"
+        " and np.allclose(own_path[:15], path[:15] * X.std(axis=0), atol=0.01)"
+    ),
+    "6_your_own_rule": (
+        "curves['our rule'][0][-1] < 1e-3 and curves['our rule'][2][-1] == 20 * 1792 / n"
+        " and curves['adasvrls'][2][-1] > 40 and not curves['adasvrps'][2].any()"
+    ),
+    "7_cifar": (
+        "curves['AdaSPS (DL)'][0, -1] < 0.5 * curves['AdaSPS (DL)'][0, 0]"
+        " and augmented(x_train[:2], np.random.default_rng(0)).shape == (2, 32, 32, 3)"
+    ),
 }
 
 
 @pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
 def test_runs(path, tmp_path):
+    rng = np.random.default_rng(0)
+    labels, colours = rng.integers(10, size=250), rng.integers(200, size=(10, 1, 1, 3))
+    images = colours[labels] + rng.integers(50, size=(250, 32, 32, 3))
+    write_cifar(tmp_path, np.r_[images, images], np.r_[labels, labels], images, labels)
     notebook = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         cell.get("outputs", []).clear()
@@ -35,9 +56,8 @@ def test_runs(path, tmp_path):
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CLAIMS[path.stem]}"))
     nbformat.write(notebook, copy := tmp_path / path.name)
     run = "from nbclient.cli import main; main()"
-    subprocess.run(
-        [sys.executable, "-c", run, "--inplace", "--timeout=300", copy], check=True
-    )
+    command = [sys.executable, "-c", run, "--inplace", "--timeout=300", copy]
+    subprocess.run(command, check=True, cwd=tmp_path)
     assert '"image/png"' in copy.read_text("utf-8")
 
 
@@ -81,6 +101,6 @@ def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch):
         (getattr(node, "module", None) or node.names[0].name).partition(".")[0]
         for node in ast.walk(ast.parse("\n".join(rest)))
         if isinstance(node, ast.Import | ast.ImportFrom)
-    } - {"jax", "numpy", "optax", "optax_polyak"}
+    } - {"jax", "numpy", "optax", "optax_polyak", *sys.stdlib_module_names}
     wanted = {name.replace("sklearn", "scikit-learn") for name in used}
     assert {*calls[0][5:]} == {*wanted, "my.whl", "jax==0.10.2"}

@@ -63,6 +63,5 @@ class GradientNorms(NamedTuple):
 
     def log_change(self, earlier: "GradientNorms") -> jax.Array:
         """Of the typical norm; 0 if it was not known earlier."""
-        return jnp.log(positive_or(self.typical, 1) / positive_or(earlier.typical, 1)) * (
-            earlier.typical > 0
-        )
+        known = positive_or(earlier.typical, self.typical)
+        return jnp.log(positive_or(self.typical, 1) / positive_or(known, 1))

@@ -47,7 +47,8 @@ def auto_adamw(
     :math:`\min(2/\sqrt{T}, 0.1)`, and falls to 0 over the second half of the run. The
     factor :math:`s_t \le 1` starts at 0.01. In the first steps it rises if the new gradient
     still points along the last direction, and falls otherwise. It also falls when training
-    turns unstable.
+    turns unstable. In a pretrained model it stays small, and the leaves that are new take
+    steps as if it rose to 1.
 
     `update` needs `params`. It reads ``value=`` only if there is an `f_min`.
 

@@ -17,6 +17,7 @@ _CORNER = 256  # the most rows and columns that are read
 _SIGNIFICANT = 4
 
 
+@jax.jit
 def _corner(leaf: jax.Array) -> jax.Array:
     """Of the leaf as a matrix. It is cut before it is reshaped, for a leaf on a mesh."""
 
@@ -29,6 +30,10 @@ def _corner(leaf: jax.Array) -> jax.Array:
     return corner.reshape(math.prod(corner.shape[:cut]), -1)
 
 
+def _is_constant(x: jax.Array) -> jax.Array:
+    return (x == x.ravel()[:1].sum()).all()
+
+
 def structure(matrix: jax.Array) -> jax.Array:
     """Two statistics, each near 0 ± 1 or closer if the entries are drawn independently.
 
@@ -36,14 +41,17 @@ def structure(matrix: jax.Array) -> jax.Array:
     around every rectangle of entries, and so measures correlation. The second is the rest,
     and measures how much the lengths of the rows and of the columns vary.
     """
-    x = matrix - matrix.mean()
+    x = matrix - matrix[0, 0]  # so that a constant matrix gives exact zeros
+    x -= x.mean()
     x /= positive_or(abs(x).max(), 1)
     squares, (m, n) = x**2, x.shape
     lengths = (squares.sum(0) ** 2).sum() + (squares.sum(1) ** 2).sum() - (squares**2).sum()
     parts = jnp.array([((x @ x.T) ** 2).sum() - lengths, lengths])
     expected = jnp.array([0, 1 / m + 1 / n + 1 / (m * n)], x.dtype)
     total = squares.sum()
-    return (total > 0) * (parts / positive_or(total, 1) ** 2 - expected) * m * n / 2
+    return (
+        jnp.where(total > 0, parts / positive_or(total, 1) ** 2 - expected, 0) * m * n / 2
+    )
 
 
 def trained_leaves(
@@ -57,15 +65,14 @@ def trained_leaves(
     """
     if pretrained is False:
         return jnp.zeros(len(params), bool)
-    chosen = np.flatnonzero([min(matrix_shape(x)) > 1 for x in params])
-    sizes = np.array([params[i].size for i in chosen], dtype)
-    found = reduce_leaves(structure, dtype, [_corner(params[i]) for i in chosen])
-    found = found.reshape(-1, 2)
-    looks_trained = (sizes * (found[:, 0] > _SIGNIFICANT)).sum() > sizes.sum() / 2
-    is_new = looks_trained & (abs(found) < _SIGNIFICANT).all(1)
-
-    def varies(x: jax.Array) -> jax.Array:
-        return x.real.max(initial=-jnp.inf) > x.real.min(initial=jnp.inf)
-
-    are_trained = reduce_leaves(varies, bool, params).at[chosen].min(~is_new)
-    return are_trained & (looks_trained | bool(pretrained))
+    is_matrix = np.array([min(matrix_shape(x)) > 1 for x in params], bool)
+    matrices, others = (
+        [params[i] for i in np.flatnonzero(k)] for k in (is_matrix, ~is_matrix)
+    )
+    sizes = np.array([x.size for x in matrices], dtype)
+    found = reduce_leaves(structure, dtype, [*map(_corner, matrices)]).reshape(-1, 2)
+    looks_trained = jnp.sum(sizes, where=found[:, 0] > _SIGNIFICANT) > sizes.sum() / 2
+    is_new = (found == 0).all(1) | (looks_trained & (abs(found) < _SIGNIFICANT).all(1))
+    are_new = jnp.concatenate([is_new, reduce_leaves(_is_constant, bool, others)])
+    order = np.argsort(np.argsort(~is_matrix, kind="stable"))
+    return ~are_new[order] & (looks_trained | bool(pretrained))

@@ -27,8 +27,10 @@ _GAIN, _OFFSET = 8, 0.25
 # longer one ends lower (Wu et al., 2018).
 _LENGTHENING = 4
 # Steps that are too long destroy what a pretrained model has learnt before the slope shows
-# it. So its search is slower, with no offset, and the step then falls as 1/t.
+# it. So its search is slower, and the step then falls as 1/t.
 _PRETRAINED_STEPS, _PRETRAINED_RATE, _SHORTENING = 25, 0.25, 4
+# Its offset is 0, unless it has new leaves. Their long steps turn every slope negative.
+_OFFSET_BESIDE_NEW = 0.5
 
 # The mean of the last 20 slopes' signs shows that the steps fall short if it is above 0.2,
 # and that they overshoot if it is below −0.2. On noise alone it is 0 ± 0.16.
@@ -113,7 +115,9 @@ class StepSize(NamedTuple):
         """Of the prior."""
         return self.share * jnp.minimum(_TOLERATED_RISE * jnp.exp(-self.rise), 1)
 
-    def search(self, slope: jax.Array, t: jax.Array, total: jax.Array) -> "StepSize":
+    def search(
+        self, slope: jax.Array, t: jax.Array, total: jax.Array, has_added: jax.Array
+    ) -> "StepSize":
         """Follows the slope's sign for W steps, then lengthens or shortens the step.
 
         Later on, noise makes the slope negative at any useful step size, so the share no
@@ -124,11 +128,16 @@ class StepSize(NamedTuple):
         )
         steps, sign = search_steps(total), jnp.sign(slope)
         lengthens = (t <= 2 * steps) & ~(self.is_backed_off & self.overshoots)
-        later = lengthens * jnp.log(_LENGTHENING) / steps + ~self.overshoots * _RECOVERY
+        later = jnp.where(lengthens, jnp.log(_LENGTHENING) / steps, 0)
+        later += jnp.where(self.overshoots, 0, _RECOVERY)
         if_new = jnp.where(t <= steps, _GAIN * (sign + _OFFSET) / steps, later)
+        offset = jnp.where(has_added, _OFFSET_BESIDE_NEW, 0)
         if_pretrained = jnp.select(
             [t <= _PRETRAINED_STEPS, t <= _SHORTENING * _PRETRAINED_STEPS],
-            [_PRETRAINED_RATE * sign, -jnp.log1p(1 / jnp.maximum(t - 1, 1))],
+            [
+                _PRETRAINED_RATE * (sign + offset) / (1 + offset),
+                -jnp.log1p(1 / jnp.maximum(t - 1, 1)),
+            ],
         )
         share *= jnp.exp(jnp.where(self.is_pretrained, if_pretrained, if_new))
         return self._replace(share=jnp.minimum(share, 1))

@@ -52,8 +52,10 @@ def usual_sizes(params: Sequence[jax.Array], dtype: Any) -> np.ndarray:
 
 def _trained_size(leaf: jax.Array, grad: jax.Array) -> jax.Array:
     """The standard deviation of the entries, weighted by their gradients' magnitudes."""
-    weights = abs(grad) / positive_or(abs(grad).sum(), 1)
-    return safe_sqrt((weights * squared(leaf - (weights * leaf).sum())).sum())
+    weights = abs(grad)
+    total = positive_or(weights.sum(), 1)
+    mean = (weights.astype(leaf.dtype) * leaf).sum() / total.astype(leaf.dtype)
+    return safe_sqrt((weights * squared(leaf)).sum() / total - squared(mean))
 
 
 def first_units(
@@ -99,7 +101,9 @@ class Units(NamedTuple):
         """A pretrained leaf's unit stays."""
         dtype = self.first.dtype
         counts = np.array([max(x.size, 1) for x in params], dtype)
-        mean = reduce_leaves(lambda x: abs(x.sum()), dtype, params) / counts
+        # An orthogonalized matrix is no scale, so its mean is not needed.
+        others = [np.zeros(0, dtype) if is_orthogonalized(x) else x for x in params]
+        mean = reduce_leaves(lambda x: abs(x.sum()), dtype, others) / counts
         mean_square = reduce_leaves(lambda x: squared(x).sum(), dtype, params) / counts
         is_scale = mean > _SCALE_MEAN * safe_sqrt(mean_square - mean**2)
         most = jnp.where(
@@ -107,7 +111,8 @@ class Units(NamedTuple):
         )
         most /= positive_or(self.first, 1)
 
-        change = jnp.exp(may_grow * _GROWTH_RATE * (jnp.sign(slopes) - _GROWTH_OFFSET))
+        change = jnp.exp(_GROWTH_RATE * (jnp.sign(slopes) - _GROWTH_OFFSET))
+        change = jnp.where(may_grow, change, 1)
         is_small = (counts == 1) & (self.first < _SMALL_SCALE)
         lowest = jnp.where(is_small, jnp.clip(most, _SMALL_SCALE, 1), 1)
         growth = jnp.maximum(jnp.minimum(self.growth * change, most), lowest)

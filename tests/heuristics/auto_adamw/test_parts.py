@@ -148,13 +148,13 @@ def test_the_structure_of_a_matrix():
 )
 def test_the_step_size(total, momentum, is_pretrained):
     def step(found, t, slope, change):
-        found = found.search(slope, t, total).back_off(slope, change)
+        found = found.search(slope, t, total, False).back_off(slope, change)
         return found, (found.factor, prior(t, total, momentum), found.num_backoffs)
 
     slopes, changes = normal(400) + np.cos(np.arange(400) / 15), normal(400, seed=1) / 8
     first = StepSize.first(float)._replace(is_pretrained=is_pretrained)
     factors, priors, counts = outputs(step, first, slopes, changes)
-    reference = ref.StepSize(total, is_pretrained)
+    reference = ref.StepSize(total, is_pretrained, False)
     np.testing.assert_allclose(factors, [*map(reference.advance, slopes, changes)], 1e-10)
     expected = [ref.prior(t + 1, total, momentum) for t in range(400)]
     np.testing.assert_allclose(priors, expected, 1e-10)

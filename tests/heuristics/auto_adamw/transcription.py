@@ -75,7 +75,7 @@ class Unit:
     def advance(self, leaf, slope, may_grow):
         if self.is_trained:
             return self.first
-        is_scale = abs(leaf.mean()) > 2 * leaf.std()
+        is_scale = keeps_adam(leaf) and abs(leaf.mean()) > 2 * leaf.std()
         most = abs(leaf.mean()) / 2 if is_scale else 4 * rms(leaf)
         if may_grow:
             self.grown *= np.exp(0.1 * (np.sign(slope) - 0.3))
@@ -109,9 +109,9 @@ def structure(matrix):
 
 
 class StepSize:
-    def __init__(self, total, is_pretrained):
+    def __init__(self, total, is_pretrained, has_added):
         self.window, self.t = np.clip(0.15 * total, 10, 60), 0
-        self.is_pretrained = is_pretrained
+        self.is_pretrained, self.has_added = is_pretrained, has_added
         self.share, self.trend, self.rise, self.backoffs = 0.01, 0.0, 0.0, 0
 
     def advance(self, slope, change):
@@ -119,7 +119,8 @@ class StepSize:
         was_stable = np.exp(self.rise) <= 1.4
         if self.is_pretrained:
             if self.t <= 25:
-                self.share *= np.exp(0.25 * np.sign(slope))
+                sign = np.sign(slope)
+                self.share *= np.exp((sign + 0.5) / 6 if self.has_added else sign / 4)
             elif self.t <= 100:
                 self.share *= (self.t - 1) / self.t
         elif self.t <= self.window:
@@ -144,7 +145,8 @@ def auto_adamw(
     momentum = min(1 - 2 / total**0.5, 0.95)
     adams, norms = [Adam(momentum) for _ in params], Norms()
     units = [*map(Unit, params, value_and_grad(params, 0)[1], trained)]
-    step_size, is_added = StepSize(total, any(trained)), any(trained) & ~np.array(trained)
+    is_added = any(trained) & ~np.array(trained)
+    step_size = StepSize(total, any(trained), is_added.any())
     for t in range(steps):
         value, grads = value_and_grad(params, t)
         divisor, change = norms.add(np.sqrt(sum(np.sum(g**2) for g in grads)))
