@@ -32,7 +32,7 @@ def label(factory: Factory) -> str:
         opt = factory(steps, setting, None)
         return opt.update(params, opt.init(params), params)
 
-    shapes = (1500, 600), (1000, 20), (5,)
+    shapes = (1500, 600), (1000, 20), (100, 1), (5,), ()
     params = [jax.ShapeDtypeStruct(shape, jnp.float32) for shape in shapes]
     code = jax.jit(step).lower(100, Setting(), params).as_text()
     return f"auto_adamw {hashlib.sha256(code.encode()).hexdigest()[:12]}"

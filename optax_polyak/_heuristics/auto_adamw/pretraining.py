@@ -49,9 +49,8 @@ def structure(matrix: jax.Array) -> jax.Array:
     parts = jnp.array([((x @ x.T) ** 2).sum() - lengths, lengths])
     expected = jnp.array([0, 1 / m + 1 / n + 1 / (m * n)], x.dtype)
     total = squares.sum()
-    return (
-        jnp.where(total > 0, parts / positive_or(total, 1) ** 2 - expected, 0) * m * n / 2
-    )
+    excess = parts / positive_or(total, 1) ** 2 - expected
+    return jnp.where(total > 0, excess * m * n / 2, 0)
 
 
 def trained_leaves(

@@ -126,7 +126,7 @@ def step(
     units, found = _begin(state, x, g, pretrained)
     is_added = units.trained.any() & ~units.trained  # a new head or adapter
     slope = (state.units.current * slopes).sum(where=~is_added)
-    found = found.search(slope, t, total, is_added.any())
+    found = found.search(slope, t, total, (is_added & (units.first > 0)).any())
     found = found.back_off(slope, norms.log_change(state.norms))
     # The signs of the slopes do not show what a few large gradients do.
     may_grow = (t > step_size.search_steps(total)) & (norms.stretch == 1)

@@ -123,6 +123,5 @@ class Units(NamedTuple):
         usual = np.array([max(min(matrix_shape(x)), 1) ** -0.5 for x in params], dtype)
         most_kept = jnp.where(keeps & ~is_scale, _LARGEST_KEPT * usual, 0)
         kept = jnp.maximum(self.kept, jnp.minimum(self.first * growth, most_kept))
-        return Units(self.first, jnp.where(self.trained, 1, growth), kept).marking(
-            self.trained
-        )
+        growth = jnp.where(self.trained, 1, growth)
+        return Units(self.first, growth, kept).marking(self.trained)
