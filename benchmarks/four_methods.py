@@ -42,7 +42,7 @@ def _run(results: Results, name: str, data: Path) -> dict[str, str]:
 
 def _draw(results: Results, best: dict[str, dict[str, str]], path: Path) -> None:
     figure = Figure((10, 5), layout="constrained")
-    grid = figure.subplots(2, len(best), sharex=True, sharey="row")
+    grid = figure.subplots(2, len(best), sharex=True, sharey=True)
     for row, (peer, ours) in zip(grid, ROWS.items(), strict=True):
         for axes, name in zip(row, best, strict=True):
             problem = results.problem(name)
@@ -55,7 +55,7 @@ def _draw(results: Results, best: dict[str, dict[str, str]], path: Path) -> None
                 cost = stack(curves, "gradient_evaluations").mean(0) / problem["rows"]
                 gaps = np.median(relative_gaps(curves, problem["f_star"]), axis=0)
                 axes.semilogy(cost, gaps, style, color=colour, label=label)
-            axes.set(title=name if peer == "SGD" else "", ylim=(None, 3))
+            axes.set(title=name if peer == "SGD" else "")
         row[0].set(ylabel="relative gap to the minimum")
         row[0].legend(frameon=False, fontsize=9, loc="lower left")
     figure.supxlabel("gradient evaluations, in passes over the data", fontsize=10)
