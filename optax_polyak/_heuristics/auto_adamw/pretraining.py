@@ -1,5 +1,6 @@
 """Telling trained leaves from newly initialized ones, by the entries of the matrices."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -65,9 +66,7 @@ def trained_leaves(
     if pretrained is False:
         return jnp.zeros(len(params), bool)
     is_matrix = np.array([min(matrix_shape(x)) > 1 for x in params], bool)
-    matrices, others = (
-        [params[i] for i in np.flatnonzero(k)] for k in (is_matrix, ~is_matrix)
-    )
+    matrices, others = ([*itertools.compress(params, k)] for k in (is_matrix, ~is_matrix))
     sizes = np.array([x.size for x in matrices], dtype)
     found = reduce_leaves(structure, dtype, [*map(_corner, matrices)]).reshape(-1, 2)
     looks_trained = jnp.sum(sizes, where=found[:, 0] > _SIGNIFICANT) > sizes.sum() / 2

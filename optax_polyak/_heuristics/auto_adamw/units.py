@@ -66,7 +66,9 @@ def first_units(
     sizes = jnp.where(trained & (sizes > 0), sizes, jnp.maximum(sizes, floor))
     units = jnp.array([*map(_factor, params)], dtype) * sizes
     scalars = np.flatnonzero([x.size == 1 for x in params])
-    values = reduce_leaves(lambda x: abs(x).sum(), dtype, [params[i] for i in scalars])
+    values = reduce_leaves(
+        lambda x: abs(x).sum(), dtype, [x for x in params if x.size == 1]
+    )
     most = jnp.where(values > _NEARLY_ZERO, _SCALE_SHARE * values, jnp.inf)
     return units.at[scalars].min(most)
 
@@ -102,7 +104,7 @@ class Units(NamedTuple):
         dtype = self.first.dtype
         counts = np.array([max(x.size, 1) for x in params], dtype)
         # An orthogonalized matrix is no scale, so its mean is not needed.
-        others = [np.zeros(0, dtype) if is_orthogonalized(x) else x for x in params]
+        others = [jnp.zeros(0, dtype) if is_orthogonalized(x) else x for x in params]
         mean = reduce_leaves(lambda x: abs(x.sum()), dtype, others) / counts
         mean_square = reduce_leaves(lambda x: squared(x).sum(), dtype, params) / counts
         is_scale = mean > _SCALE_MEAN * safe_sqrt(mean_square - mean**2)
