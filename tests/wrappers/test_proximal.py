@@ -78,6 +78,8 @@ def test_the_lasso(opt):
     assert_same_fit(solve(polyak.proximal(opt, polyak.l1(0.2))), Lasso(0.2))
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
+@pytest.mark.filterwarnings("ignore:The solver 'liblinear' was deprecated")
 def test_l1_logistic_regression():
     found = solve(polyak.proximal(polyak.adasvrps(P), polyak.l1(0.05)), logistic)
     model = LogisticRegression(
