@@ -29,12 +29,47 @@ CHAINS = {
         polyak.adasps(), polyak.project(jnp.tanh), polyak.average_iterates()
     ),
     "bare-auto_svrg": lambda: polyak.auto_svrg(0.2, precondition=False, accelerate=False),
+    "adasps+direction": lambda: polyak.adasps(direction=optax.adam(1e-3), momentum=0.5),
+    "adasls+direction": lambda: polyak.adasls(direction=optax.scale_by_rms()),
+    "nested-direction": lambda: polyak.sps(2.0, direction=polyak.adagrad_norm(1.0)),
+    "adasps-warming": lambda: polyak.adasps(warmup_steps=14, restart_every=9),
+    "adasls-warmed": lambda: polyak.adasls(warmup_steps=5),
+    "adasps-below": lambda: polyak.adasps(f_min=1e3),
+    "decsps-below": lambda: polyak.decsps(f_min=1e3),
+    "sps-growth": lambda: polyak.sps(growth=1.1),
+    "scale_by_adasps": lambda: optax.chain(polyak.scale_by_adasps(), optax.scale(-1.0)),
+    "injected-adasps": lambda: optax.inject_hyperparams(polyak.adasps)(momentum=0.5),
+    "injected-svrg": lambda: optax.inject_hyperparams(polyak.svrg)(0.1, 0.2),
+    "adasvrps+mu": lambda: polyak.adasvrps(0.2, mu=2.0, restart_every=7),
+    "adasvrls+mu": lambda: polyak.adasvrls(0.2, mu=2.0, direction=optax.scale_by_rms()),
+    "loopless-adasls": lambda: polyak.loopless_svrg(
+        polyak.adasls(momentum=0.5), 0.2, mu=None
+    ),
+    "loopless-adagrad": lambda: polyak.loopless_svrg(polyak.adagrad_norm(1.0), 0.2),
+    "loopless-chain": lambda: polyak.loopless_svrg(
+        optax.chain(optax.scale_by_rms(), polyak.scale_by_adasps(), optax.scale(-1.0)),
+        0.2,
+        mu=4.0,
+    ),
+    "loopless-injected": lambda: polyak.loopless_svrg(
+        optax.inject_hyperparams(optax.sgd)(0.1), 0.2, mu=None
+    ),
+    "proximal-adasvrps": lambda: polyak.proximal(
+        polyak.adasvrps(0.2, mu=2.0), polyak.l1(2.0)
+    ),
+    "proximal-sgd": lambda: polyak.proximal(
+        optax.inject_hyperparams(optax.sgd)(0.1), polyak.l2(0.5)
+    ),
+    "accumulate-adasps": lambda: polyak.accumulate(polyak.adasps(momentum=0.5), 5),
+    "accumulate-adam": lambda: polyak.accumulate(optax.adam(0.1), 5),
+    "pretrained": lambda: polyak.auto_adamw(300, pretrained=True),
 }
 NAMES = [*SETTINGS, *CHAINS]
 FITS = {
     "minimize": {},
     "minimize-average": {"optimizer": polyak.adasps(), "average": True},
     "minimize-l1": {"penalty": polyak.l1(2.0)},
+    "minimize-adasvrps": {"optimizer": polyak.adasvrps(0.2, mu=2.0)},
     "minimize-auto_adamw": {"optimizer": polyak.auto_adamw(300)},
 }
 
@@ -53,7 +88,8 @@ def stepper(name):
             run = step(run, tuple(a[rows] for a in PROBLEM.data))
         return run
 
-    return advance, (jnp.zeros(5), opt.init(jnp.zeros(5)))
+    x = jnp.arange(5.0) if name == "pretrained" else jnp.zeros(5)
+    return advance, (x, opt.init(x))
 
 
 def fit(name, params, state=None, **options):
@@ -106,7 +142,6 @@ def write(folder):
     store(folder, saved := {name: begun(name) for name in (*NAMES, *FITS)})
     iterates = {name: resumed(name, run).tolist() for name, run in saved.items()}
     (folder / "resumed.json").write_text(json.dumps(iterates))
-    (folder / "surface.json").write_text(json.dumps(surface()))
 
     saved = {name: networks.begun(name) for name in networks.OPTIMIZERS}
     store(folder / "networks", saved)
