@@ -16,7 +16,7 @@ from optax_polyak._methods.baselines.sps import scale_by_sps, sps
 from optax_polyak._methods.baselines.svrg import svrg
 from optax_polyak._methods.loopless_svrg import loopless_svrg
 from optax_polyak._methods.refresh_schedules import decaying_refresh, periodic_refresh
-from optax_polyak._methods.variance_reduction import refresh_due
+from optax_polyak._methods.snapshots import refresh_due
 from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.driver import minimize
 from optax_polyak._minimize.result import MinimizeResult

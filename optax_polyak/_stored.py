@@ -1,87 +1,68 @@
-"""The names under which pickles find our classes, wherever those are defined.
+"""How our states are pickled: by a class's name and its fields' names, with no module.
 
-A pickle would store a class as its module and name. Ours call `rebuild` with the name
-alone, so that a class can move freely. Never rename or drop an entry here.
+A class can therefore move, or change its fields. A pickle whose fields differ from today's
+loads as a plain named tuple, which `migrate` takes.
 """
 
+import collections
 import copyreg
-import itertools
+import functools
 import sys
 import types
 from typing import Any
 
-from optax_polyak._base.descent import DirectionState
-from optax_polyak._base.scalars import Sum
-from optax_polyak._base.skipping import SkipCountState
-from optax_polyak._heuristics.adasps_adam import AdaSPSAdamState
-from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
-from optax_polyak._heuristics.auto_adamw.step import AutoAdamWState
-from optax_polyak._heuristics.auto_adamw.step_size import StepSize
-from optax_polyak._heuristics.auto_adamw.units import Units
-from optax_polyak._heuristics.auto_svrg.extrapolation import Secants
-from optax_polyak._heuristics.auto_svrg.scaling import Scales
-from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
-from optax_polyak._methods.adasls import LinesearchState
-from optax_polyak._methods.adasps import Accumulator, PolyakState
-from optax_polyak._methods.adasvrps import ProxyState
-from optax_polyak._methods.baselines.adagrad_norm import AdaGradNormState
-from optax_polyak._methods.baselines.adasvrg import AdaSVRGState
-from optax_polyak._methods.baselines.decsps import DecSPSMemory
-from optax_polyak._methods.baselines.svrg import SGDState
-from optax_polyak._methods.curvature import Curvature
-from optax_polyak._methods.variance_reduction import Snapshot, SVRGState
-from optax_polyak._migration.format_2 import (
-    LeafSizesState,
-    RotatedAdamState,
-    StepSizeState,
-    Typical,
-)
-from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState
-from optax_polyak._wrappers.accumulation import AccumulationState, Means
-from optax_polyak._wrappers.averaging import AverageState
+from optax_polyak._base import descent, scalars
+from optax_polyak._heuristics import adasps_adam
+from optax_polyak._heuristics.auto_adamw import norms, step, step_size, units
+from optax_polyak._heuristics.auto_svrg import extrapolation, scaling, state
+from optax_polyak._methods import accumulator, armijo, curvature, foreign, snapshots
+from optax_polyak._methods.baselines import adagrad_norm, adasvrg, decsps, sps, svrg
+from optax_polyak._migration import pickles
+from optax_polyak._minimize import result
+from optax_polyak._wrappers import accumulation, averaging
 
-# The modules that pickles of format 1 (commit 0e28f95) name, with their classes.
-_FORMAT_1: dict[str, list[type]] = {
-    "_accumulator": [Accumulator],
-    "_adagrad": [AdaGradNormState, AdaSVRGState],
-    "_adasps_adam": [AdaSPSAdamState],
-    "_auto_svrg": [AutoSVRGState],
-    "_coordinate_scales": [Scales],
-    "_extrapolation": [Secants],
-    "_iterates": [AverageState],
-    "_linesearch": [LinesearchState],
-    "_loopless": [Curvature, ProxyState, SGDState],
-    "_minimize.driver": [History, MinimizeResult],
-    "_minimize.loop": [MinimizeState],
-    "_numerics": [Sum],
-    "_polyak": [DecSPSMemory, PolyakState],
-    "_skip": [SkipCountState],
-    "_svrg": [Snapshot, SVRGState],
-}
-# Pickles of format 2 (commit ac585cf) name those classes and these as parts of this module.
-_FORMAT_2: list[type] = [LeafSizesState, RotatedAdamState, StepSizeState, Typical]
-_FORMAT_3: list[type] = [AutoAdamWState, GradientNorms, StepSize, Units]
-_SINCE_FORMAT_3: list[type] = [AccumulationState, DirectionState, Means]
-_CLASSES = {
-    cls.__name__: cls
-    for cls in itertools.chain(*_FORMAT_1.values(), _FORMAT_2, _FORMAT_3, _SINCE_FORMAT_3)
-}
+_CLASSES: list[Any] = [
+    *(descent.DescentState, descent.DirectionState, scalars.Sum),
+    *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
+    *(snapshots.SVRGState, snapshots.Snapshot, curvature.Curvature),
+    *(adagrad_norm.AdaGradState, decsps.DecSPSState, sps.SPSState, svrg.ScheduleState),
+    *(adasvrg.AdaSVRGState, adasvrg.SnapshotNorms, adasps_adam.RMSState),
+    *(step.AutoAdamWState, norms.GradientNorms, step_size.StepSize, units.Units),
+    *(state.AutoSVRGState, scaling.Scales, extrapolation.Secants),
+    *(accumulation.AccumulationState, accumulation.Means, accumulation.SkipCountState),
+    averaging.AverageState,
+    *(result.MinimizeResult, result.MinimizeState, result.History, result.NewtonState),
+]
 
 
-def rebuild(name: str, *fields: Any) -> Any:
-    return _CLASSES[name](*fields)
+@functools.cache
+def _class(name: str, fields: tuple[str, ...]) -> Any:
+    for cls in _CLASSES:
+        if (cls.__name__, cls._fields) == (name, fields):
+            return cls
+    outdated = collections.namedtuple(name, fields)  # type: ignore[misc]
+    copyreg.pickle(outdated, _reduce)
+    return outdated
+
+
+def restore(name: str, fields: dict[str, Any]) -> Any:
+    return _class(name, tuple(fields))(**fields)
 
 
 def _reduce(value: Any) -> tuple[Any, ...]:
-    return rebuild, (type(value).__name__, *value)
+    return restore, (type(value).__name__, value._asdict())
+
+
+def rebuild(name: str, *values: Any) -> Any:
+    """What the pickles of formats 3 and 4 call."""
+    return _class(name, pickles.FIELDS[name])(*values)
 
 
 def register() -> None:
     """Run last in the package's import, when every module that exists is loaded."""
-    for old_path, classes in _FORMAT_1.items():
-        path = f"optax_polyak.{old_path}"
-        module = sys.modules.setdefault(path, types.ModuleType(path))
-        for cls in classes:
-            setattr(module, cls.__name__, cls)
-    for cls in _CLASSES.values():
+    for cls in _CLASSES:
         copyreg.pickle(cls, _reduce)
+    for path, names in pickles.MODULES.items():
+        module = sys.modules.setdefault(path, types.ModuleType(path))
+        for name in names:
+            setattr(module, name, _class(name, pickles.FIELDS[name]))

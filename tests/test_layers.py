@@ -11,7 +11,6 @@ import optax_polyak
 PACKAGE = Path(optax_polyak.__file__).parent
 LAYERS = [
     "_base",
-    "_tracing",
     "_methods",
     "_wrappers",
     "_heuristics",
@@ -71,4 +70,4 @@ def test_only_one_module_imports_jax_extend():
         for name in imported(path.read_text("utf-8"), "optax_polyak")
         if name.startswith("jax.extend")
     ]
-    assert users == ["_tracing/extend.py"]
+    assert users == ["_minimize/tracing/extend.py"]

@@ -1,1 +1,1 @@
-"""What every layer uses: arithmetic, argument checks, and skipping a step."""
+"""What every layer uses: arithmetic, argument checks, and `descend`."""

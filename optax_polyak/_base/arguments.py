@@ -1,6 +1,6 @@
-"""One-line errors for the arguments of `init` and `update`."""
+"""The arguments of `update`, and one-line errors for them."""
 
-import functools
+import dataclasses
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
-from optax_polyak._base.trees import Tree
+from optax_polyak._base.leaves import Trained
+from optax_polyak._base.scalars import NUMERIC_TYPES, Scalar, positive_or, scalar
+from optax_polyak._base.trees import Tree, cast_like, same_shapes, scalar_dtype
 
 _REMEDIES = {
     "params": "call update(grads, state, params, ...)",
@@ -27,6 +28,45 @@ _LOOKAHEAD = (
     "opt._replace(update=functools.partial(opt.update, value=loss))."
 )
 _OUR_KEYWORDS = {*_REMEDIES, "f_min"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """The checked arguments of one call of `update`, for the trained leaves."""
+
+    updates: Tree
+    params: Tree
+    value: Scalar | None
+    grad: Tree
+    f_min: jax.Array
+    loss: Any  # `value_fn` as a function of the parameters alone, if it is needed
+    full_grad_fn: Any
+    keywords: dict[str, Any]  # but for `full_grad_fn`, and for those that `loss` has taken
+    dtype: Any  # of step sizes and sums
+
+    @classmethod
+    def of(
+        cls, trained: Trained, keywords: dict[str, Any], needs: Any, f_min: Scalar = 0.0
+    ) -> "Batch":
+        keywords = dict(trained.keywords(keywords))
+        updates, params, loss = trained.select(trained.given), trained.params, None
+        require(**{name: (keywords | {"params": params}).get(name) for name in needs})
+        for name in ("value", "f_min"):
+            if keywords.get(name) is not None:
+                real_scalar(keywords[name], f"`{name}`")
+        value, grad, bound = map(keywords.get, ("value", "grad", "f_min"))
+        full_grad_fn = _checked(keywords.pop("full_grad_fn", None))
+        if "value_fn" in needs:
+            loss, keywords = _bind_value_fn(keywords)
+        dtype = scalar_dtype(updates if params is None else params)
+        f_min = scalar(f_min if bound is None else bound, dtype)
+        return cls(updates, params, value, grad, f_min, loss, full_grad_fn, keywords, dtype)
+
+    @property
+    def unit(self) -> jax.Array:
+        """|value|, or 1 if that is unusable."""
+        value = scalar(1 if self.value is None else self.value, self.dtype)
+        return positive_or(abs(value), 1)
 
 
 def require(**arguments: Any) -> None:
@@ -73,17 +113,15 @@ def without_aux(output: Any) -> Any:
     return output[0] if is_pair else output
 
 
-def bind_value_fn(
-    value_fn: Any, extra_args: dict[str, Any]
-) -> tuple[Callable[[Tree], jax.Array], dict[str, Any]]:
-    """`value_fn` as a scalar function of the parameters, and the keywords it left."""
-    require(value_fn=value_fn)
+def _bind_value_fn(keywords: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """`value_fn` as a scalar function of the parameters, and the keywords with that."""
+    value_fn = keywords["value_fn"]
     signature = inspect.signature(value_fn)
     parameters = list(signature.parameters.values())
     names = {parameter.name for parameter in parameters[1:]}
     if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        names |= extra_args.keys() - _OUR_KEYWORDS
-    taken = {name: value for name, value in extra_args.items() if name in names}
+        names |= keywords.keys() - _OUR_KEYWORDS
+    taken = {name: value for name, value in keywords.items() if name in names}
     try:
         signature.bind(None, **taken)
     except TypeError as error:
@@ -91,12 +129,34 @@ def bind_value_fn(
             f"`value_fn` cannot be called ({error}): pass each of its arguments after "
             "the parameters to `update`, as a keyword of the same name."
         ) from None
-    bound = functools.partial(value_fn, **taken)
 
     def loss(params: Tree) -> jax.Array:
-        return real_scalar(without_aux(bound(params)), "The result of `value_fn`")
+        output = without_aux(value_fn(params, **taken))
+        return real_scalar(output, "The result of `value_fn`")
 
-    return loss, {k: v for k, v in extra_args.items() if k not in taken}
+    left = {k: v for k, v in keywords.items() if k not in taken}
+    return loss, left | ({"value_fn": loss} if taken else {})
+
+
+def _checked(full_grad_fn: Any) -> Callable[[Tree], Tree]:
+    def full_grad(params: Tree) -> Tree:
+        grad = full_grad_fn(params)
+        if not same_shapes(grad, params):
+            raise ValueError(
+                "`full_grad_fn` must return the gradient alone, shaped like the "
+                "parameters: use jax.grad, not jax.value_and_grad."
+            )
+        return cast_like(grad, params)
+
+    return full_grad
+
+
+def require_current(state: optax.OptState, kind: type) -> None:
+    if not isinstance(state, kind):
+        raise TypeError(
+            f"`state` holds a {type(state).__name__}, not this release's {kind.__name__}: "
+            "convert a stored state with polyak.migrate(opt.init(params), state)."
+        )
 
 
 def check_unmasked(tree: Tree) -> None:

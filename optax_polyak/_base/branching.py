@@ -1,4 +1,4 @@
-"""A conditional that `vmap` does not turn into evaluating both sides."""
+"""Control flow that compiles nothing outside `jit`, and stays a branch under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -30,3 +30,12 @@ def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> T
         lambda old: old,
         operand,
     )
+
+
+def run_while(goes_on: Callable[[Tree], Any], fn: Callable[[Tree], Tree], x: Tree) -> Tree:
+    """`jax.lax.while_loop`, which outside `jit` would compile anew for each closure."""
+    while not isinstance(condition := goes_on(x), jax.core.Tracer):
+        if not condition:
+            return x
+        x = fn(x)
+    return jax.lax.while_loop(goes_on, fn, x)

@@ -1,18 +1,31 @@
-"""From a step-size rule to an optimizer: the direction, the sign, and momentum."""
+"""`descend`: what all step-size rules share, from the arguments of `update` to its step."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.arguments import check_optimizer
-from optax_polyak._base.branching import run_if
-from optax_polyak._base.leaves import holding_other_leaves
-from optax_polyak._base.scalars import Scalar, scalar
-from optax_polyak._base.settings import check_optional
-from optax_polyak._base.skipping import skip_as_one
-from optax_polyak._base.trees import Tree, add_scale, dot, scalar_dtype, scale, widen
+from optax_polyak._base import arguments, settings
+from optax_polyak._base.arguments import Batch
+from optax_polyak._base.leaves import Trained, redirected, stand_ins
+from optax_polyak._base.objective import Direction, Estimator, Objective, Rule
+from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    cast_like,
+    dot,
+    fill_shapes,
+    scalar_dtype,
+    scale,
+    widen,
+    zero_unless,
+)
+
+Prox = Callable[[Tree, jax.Array], Tree]
 
 
 class DirectionState(NamedTuple):
@@ -20,59 +33,126 @@ class DirectionState(NamedTuple):
     inner_state: optax.OptState
 
 
-def descend(
-    rule: optax.GradientTransformationExtraArgs,
-    momentum: Scalar | None = None,
-    direction: optax.GradientTransformation | None = None,
-) -> optax.GradientTransformationExtraArgs:
-    """Steps against `direction`, or the gradient, by the step size of `rule`."""
-    check_optional(momentum=momentum)
+class DescentState(NamedTuple):
+    learning_rate: jax.Array  # η of the last step that was taken
+    num_skipped: jax.Array
+    rule: Any
+    estimator: Any  # None without variance reduction
+    direction: DirectionState | None
+    velocity: Tree  # None without momentum
 
-    def negated(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
-        step, state = rule.update(updates, state, params, **extra)
-        return jax.tree.map(jnp.negative, step), state
 
-    opt = optax.GradientTransformationExtraArgs(rule.init, negated)
-    before = [] if direction is None else [_uphill(direction)]
-    after = [] if momentum is None else [heavy_ball(momentum)]
-    if before or after:
-        opt = skip_as_one(optax.chain(*before, opt, *after))
+@dataclasses.dataclass(frozen=True, eq=False)
+class Descent:
+    """The parts of an optimizer. A wrapper builds a new optimizer from them."""
+
+    rule: Rule
+    estimator: Estimator = dataclasses.field(default_factory=Estimator)
+    direction: optax.GradientTransformation | None = None
+    momentum: Scalar | None = None
+    proxes: tuple[Prox, ...] = ()
+    checks: tuple[Callable[[Tree], None], ...] = ()  # of the parameters, for `init`
+    f_min: Scalar = 0.0  # unless the batch brings its own
+    max_learning_rate: Scalar | None = None
+    sign: int = -1  # of the update; the `scale_by_` forms have 1
+    needs: tuple[str, ...] = ()  # of the arguments of `update`, besides what the parts need
+
+    def __post_init__(self) -> None:
+        settings.check_settings(f_min=self.f_min)
+        settings.check_optional(
+            momentum=self.momentum, max_learning_rate=self.max_learning_rate
+        )
+        if self.direction is not None:
+            arguments.check_optimizer(direction=self.direction)
+
+    @property
+    def all_needs(self) -> tuple[str, ...]:
+        for_prox = ("params",) if self.proxes else ()
+        return *for_prox, *self.estimator.needs, *self.rule.needs, *self.needs
+
+    def init(self, params: Tree) -> DescentState:
+        if {"value", "value_fn"} & {*self.all_needs}:
+            arguments.check_unmasked(params)
+        for check in self.checks:
+            check(params)
+        params = fill_shapes(stand_ins(params))
+        dtype, wide, direction = scalar_dtype(params), widen(params), None
+        if self.direction is not None:
+            direction = DirectionState(jnp.zeros([], dtype), self.direction.init(wide))
+        return DescentState(
+            learning_rate=jnp.zeros([], dtype),
+            num_skipped=counter(),
+            rule=self.rule.init(wide),
+            estimator=self.estimator.init(params),
+            direction=direction,
+            velocity=None if self.momentum is None else optax.tree.zeros_like(wide),
+        )
 
     def update(
-        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra: Any
-    ) -> tuple[Tree, optax.OptState]:
-        return opt.update(
-            updates, state, params, grad=updates if grad is None else grad, **extra
+        self, updates: Tree, state: Any, params: Tree = None, **keywords: Any
+    ) -> tuple[Tree, DescentState]:
+        arguments.require_current(state, DescentState)
+        trained = Trained.of(self.init, updates, state, params)
+        batch = Batch.of(trained, keywords, self.all_needs, self.f_min)
+
+        f, is_finite, estimator = self.estimator.objective(state.estimator, batch)
+        d, direction = self._direction(state.direction, f)
+        memory = self.rule.restart(state.rule, f.restarts)
+        step = self.rule.step_size(memory, f, d)
+        d, usable = step.direction or d, is_finite & step.is_usable
+
+        # The caps stay out of the rule's memory, so that they can rise again.
+        eta = step.size
+        if self.max_learning_rate is not None:
+            eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
+        if f.cap is not None:
+            eta = jnp.minimum(eta, f.cap(f, d, step.gap))
+        eta = jnp.where(step.is_measured, eta, positive_or(state.learning_rate, eta))
+        move, velocity = scale(self.sign * eta, d.d), None
+        if self.momentum is not None:
+            beta = scalar(self.momentum, eta.dtype)
+            move = velocity = add_scale(scale(beta, state.velocity), 1 - beta, move)
+
+        move = zero_unless(usable, move)
+        new = DescentState(
+            learning_rate=jnp.where(usable, eta, state.learning_rate),
+            num_skipped=increment(state.num_skipped, ~usable),
+            rule=optax.tree.where(usable, step.state, self.rule.skip(memory, step.state)),
+            estimator=self.estimator.after_step(estimator, f, move),
+            # It also advances while its output is 0, as at the start of a warm-up.
+            direction=optax.tree.where(
+                is_finite & jnp.isfinite(d.slope), direction, state.direction
+            ),
+            velocity=optax.tree.where(usable, velocity, state.velocity),
         )
+        # A batch with no gradient is skipped, but its penalty is not.
+        is_penalized = usable | (is_finite & (d.slope == 0))
+        move = trained.as_updates(cast_like(move, batch.updates))
+        for prox in self.proxes:
+            move = redirected(prox, params, move, new.learning_rate, when=is_penalized)
+        return move, new
 
-    return holding_other_leaves(optax.GradientTransformationExtraArgs(opt.init, update))
-
-
-def _uphill(direction: optax.GradientTransformation) -> optax.GradientTransformation:
-    """Negates `direction` if its first output opposes the gradient, as in optax.adam."""
-    check_optimizer(direction=direction)
-
-    def init(params: Tree) -> DirectionState:
-        return DirectionState(jnp.zeros([], scalar_dtype(params)), direction.init(params))
-
-    def update(updates: Tree, state: Any, params: Tree = None) -> Any:
-        d, inner_state = direction.update(updates, state.inner_state, params)
-        sign = run_if(
-            state.sign == 0, lambda old: jnp.sign(dot(updates, d, old.dtype)), state.sign
+    def _direction(self, state: Any, f: Objective) -> tuple[Direction, Any]:
+        """It is negated for good if its first output opposes g, as optax.adam's does."""
+        d, dtype = f.heading, f.batch.dtype
+        if self.direction is None:
+            return Direction(d, dot(f.grad, d, dtype, f.unit)), None
+        d, inner_state = optax.with_extra_args_support(self.direction).update(
+            widen(d), state.inner_state, f.batch.params, **f.keywords()
         )
-        return scale(sign, d), DirectionState(sign, inner_state)
+        slope = dot(f.grad, d, dtype, f.unit)
+        sign = jnp.where(state.sign == 0, jnp.sign(slope), state.sign)
+        new = cast_like(DirectionState(sign, inner_state), state)
+        return Direction(scale(sign, d), sign * slope), new
 
-    return optax.GradientTransformation(init, update)
+
+def descend(parts: Descent, **changes: Any) -> optax.GradientTransformationExtraArgs:
+    """The optimizer that has these parts."""
+    parts = dataclasses.replace(parts, **changes)
+    return optax.GradientTransformationExtraArgs(parts.init, parts.update)
 
 
-def heavy_ball(momentum: Scalar) -> optax.GradientTransformation:
-    """m ← β·m + (1 − β)·step, for any mix of dtypes."""
-
-    def update(updates: Tree, state: Any, params: Tree = None) -> Any:
-        decay = scalar(momentum, scalar_dtype(state.trace))
-        trace = add_scale(scale(decay, state.trace), 1 - decay, updates)
-        return trace, optax.TraceState(trace)
-
-    return optax.GradientTransformation(
-        lambda params: optax.TraceState(optax.tree.zeros_like(widen(params))), update
-    )
+def parts_of(opt: optax.GradientTransformation) -> Descent | None:
+    """None unless `descend` made both of its functions."""
+    parts = getattr(opt.update, "__self__", None)
+    return parts if isinstance(parts, Descent) and opt.init == parts.init else None

@@ -1,5 +1,6 @@
 """Parameters with leaves that are not trained: functions, flags, integers and PRNG keys."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -9,8 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.objective import Objective
-from optax_polyak._base.trees import Tree
+from optax_polyak._base.trees import Tree, cast_like, subtract
 
 Optimizer = TypeVar("Optimizer", bound=optax.GradientTransformation)
 
@@ -43,93 +43,124 @@ def _is_plain(params: Tree) -> bool:
 
 
 def _stand_in(leaf: Any) -> Any:
-    """What `init` sees. An array keeps a place in the state, as stored states have it."""
     if is_float(leaf):
         return leaf
-    if _is_array(leaf) or type(leaf) is int:
-        return jnp.zeros(np.shape(leaf), jnp.float32)
-    return None
+    is_number = _is_array(leaf) or type(leaf) is int
+    return jnp.zeros(np.shape(leaf), jnp.float32) if is_number else None
+
+
+def stand_ins(params: Tree) -> Tree:
+    """What `init` sees: float zeros for other numbers, and None for any other leaf."""
+    return params if _is_plain(params) else jax.tree.map(_stand_in, params)
 
 
 def _is_trained(x: Any, g: Any) -> bool:
     return is_float(x) and g is not None
 
 
-def _views(opt: Any, params: Tree, grads: Tree, state: Any) -> Tree:
-    """The parameters as `init` saw them, whichever way the user filtered them for it."""
+@dataclasses.dataclass(frozen=True)
+class Trained:
+    """Converts between the user's trees and their floats that have a gradient."""
 
-    def view(keeps: Callable[[Any, Any], bool]) -> Tree:
-        return map_leaves(lambda x, g: _stand_in(x) if keeps(x, g) else None, params, grads)
+    given: Tree  # the first argument of `update`
+    whole: Tree  # its parameters, or None
+    seen: Tree = None  # those as `init` saw them; None if no leaf needs to be held
 
-    trained = view(_is_trained)
-    for other in (
-        view(lambda x, g: g is not None or _is_array(x)),
-        view(lambda x, g: True),
-    ):
-        if len(jax.tree.leaves(other)) > len(jax.tree.leaves(trained)):
-            fresh = jax.eval_shape(opt.init, other)
-            if len(jax.tree.leaves(fresh)) == len(jax.tree.leaves(state)):
-                return other
-    return trained
-
-
-def _held_update(x: Any, g: Any) -> Any:
-    """Zeros that `optax.apply_updates` can add. Nothing can be added to a typed key."""
-    if g is None or not (_is_array(x) or isinstance(x, int)):
-        return None
-    is_key = jnp.issubdtype(getattr(x, "dtype", int), jax.dtypes.prng_key)
-    return None if is_key else jnp.zeros_like(x)
-
-
-def holding_other_leaves(opt: Optimizer) -> Optimizer:
-    """`opt` on the floats that have a gradient. The user's functions get whole trees."""
-
-    def init(params: Tree) -> optax.OptState:
-        return opt.init(params if _is_plain(params) else jax.tree.map(_stand_in, params))
-
-    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+    @classmethod
+    def of(cls, init: Any, updates: Tree, state: Any, params: Tree) -> "Trained":
         whole = updates if params is None else params
         is_whole = len(jax.tree.leaves(whole)) == len(jax.tree.leaves(updates))
-        if (
-            updates is None
-            or (is_whole and _is_plain(whole))
-            or _outline(whole) != _outline(updates)
-        ):
-            return opt.update(updates, state, params, **extra)
-        seen = _views(opt, whole, updates, state)
+        if (is_whole and _is_plain(whole)) or _outline(whole) != _outline(updates):
+            return cls(updates, params)
 
-        def select(tree: Tree) -> Tree:
-            def leaf(x: Any, g: Any, view: Any, value: Any) -> Any:
-                if _is_trained(x, g):
-                    return value
-                return None if view is None else jnp.zeros_like(view)
+        def view(keeps: Callable[[Any, Any], bool]) -> Tree:
+            return map_leaves(
+                lambda x, g: _stand_in(x) if keeps(x, g) else None, whole, updates
+            )
 
-            return map_leaves(leaf, whole, updates, seen, tree)
+        # Equinox users filter the model for `init` in one of three ways, and `update` is
+        # not told which. So this compares the state with the one that each way gives.
+        seen = view(_is_trained)
+        arrays = view(lambda x, g: g is not None or _is_array(x))
+        for other in (arrays, view(lambda x, g: True)):
+            if len(jax.tree.leaves(other)) > len(jax.tree.leaves(seen)):
+                fresh = jax.eval_shape(init, other)
+                if len(jax.tree.leaves(fresh)) == len(jax.tree.leaves(state)):
+                    return cls(updates, params, other)
+        return cls(updates, params, seen)
+
+    def _merge(self, tree: Tree, other: Callable[[Any, Any, Any], Any]) -> Tree:
+        """The trained leaves of `tree`, and other(x, g, seen) for the rest."""
+        if self.seen is None or tree is None:
+            return tree
+        whole = self.given if self.whole is None else self.whole
+        return map_leaves(
+            lambda x, g, seen, new: new if _is_trained(x, g) else other(x, g, seen),
+            *(whole, self.given, self.seen, tree),
+        )
+
+    @property
+    def params(self) -> Tree:
+        return self.select(self.whole)
+
+    def select(self, tree: Tree) -> Tree:
+        return self._merge(tree, lambda x, g, seen: optax.tree.zeros_like(seen))
+
+    def as_updates(self, steps: Tree) -> Tree:
+        """With zeros that `optax.apply_updates` can add. A typed key can take none."""
+
+        def zeros(x: Any, g: Any, seen: Any) -> Any:
+            if g is None or not (_is_array(x) or isinstance(x, int)):
+                return None
+            is_key = jnp.issubdtype(getattr(x, "dtype", int), jax.dtypes.prng_key)
+            return None if is_key else jnp.zeros_like(x)
+
+        return self._merge(steps, zeros)
+
+    def keywords(self, given: dict[str, Any]) -> dict[str, Any]:
+        """Those of `update`, for the trained leaves. Its functions get whole trees."""
 
         def on_whole(fn: Any, convert: Callable[[Any], Any]) -> Any:
             @functools.wraps(fn, updated=())  # whose keywords `update` reads
             def call(part: Tree, **keywords: Any) -> Any:
-                point = map_leaves(
-                    lambda x, g, new: new if _is_trained(x, g) else x, whole, updates, part
-                )
-                return convert(fn(point, **keywords))
+                return convert(fn(self._merge(part, lambda x, g, seen: x), **keywords))
 
-            return call if callable(fn) and not isinstance(fn, Objective) else fn
+            return call if callable(fn) else fn
 
         converters = {
-            "grad": select,
+            "grad": self.select,
             "value_fn": lambda fn: on_whole(fn, lambda value: value),
-            "full_grad_fn": lambda fn: on_whole(fn, select),
+            "full_grad_fn": lambda fn: on_whole(fn, self.select),
         }
-        extra |= {k: f(extra[k]) for k, f in converters.items() if extra.get(k) is not None}
-        steps, state = opt.update(
-            select(updates), state, None if params is None else seen, **extra
-        )
-        return map_leaves(
-            lambda x, g, u: u if _is_trained(x, g) else _held_update(x, g),
-            whole,
-            updates,
-            steps,
-        ), state
+        if self.seen is None:
+            return given
+        return given | {k: f(given[k]) for k, f in converters.items() if k in given}
 
-    return type(opt)(init, update)
+
+def holding_other_leaves(opt: Optimizer) -> Optimizer:
+    """`opt` on the floats that have a gradient."""
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+        trained = Trained.of(opt.init, updates, state, params)
+        steps, state = opt.update(
+            trained.select(updates), state, trained.params, **trained.keywords(extra)
+        )
+        return trained.as_updates(steps), state
+
+    return type(opt)(lambda params: opt.init(stand_ins(params)), update)
+
+
+def redirected(
+    fn: Callable[..., Tree], params: Tree, updates: Tree, *more: Any, when: Any = True
+) -> Tree:
+    """The updates that lead to fn(params + updates, *more). Only floats move."""
+
+    def ahead(x: Any, u: Any) -> Any:
+        return optax.apply_updates(x, u) if is_float(x) and is_float(u) else x
+
+    def to(x: Any, u: Any, target: Any) -> Any:
+        if not (is_float(x) and is_float(u)):
+            return u
+        return jnp.where(when, cast_like(subtract(target, x), u), u)
+
+    return map_leaves(to, params, updates, fn(map_leaves(ahead, params, updates), *more))

@@ -1,46 +1,123 @@
-"""The function that a step-size rule minimizes."""
+"""The three parts of a step, and what they hand to each other.
+
+An `Estimator` makes an `Objective` of the batch. A `Rule` chooses a step size for that.
+`descend` does the rest.
+"""
 
 import dataclasses
-from typing import Any
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
-from optax_polyak._base.scalars import Scalar, positive_or
-from optax_polyak._base.trees import Tree, dot, norm
+from optax_polyak._base.arguments import Batch
+from optax_polyak._base.scalars import positive_or, scalar
+from optax_polyak._base.trees import Tree
 
-# Under `mu=None`, the share of the batch's gap that a step may predict to remove. This
-# stops the steps that a snapshot with a very long gradient would cause.
-MAX_FALL = 0.25
+
+class Direction(NamedTuple):
+    """The step is −η·d."""
+
+    d: Tree
+    signed_slope: jax.Array  # ⟨g, d⟩, in the objective's `unit`
+
+    @property
+    def slope(self) -> jax.Array:
+        """‖g‖²/unit, if d is g."""
+        return abs(self.signed_slope)
+
+
+class Step(NamedTuple):
+    """A rule's answer."""
+
+    size: jax.Array  # η, before any cap
+    is_usable: jax.Array  # otherwise the step is skipped
+    state: Any
+    is_measured: Any = True  # otherwise the last step size is repeated, if there is one
+    gap: jax.Array | None = None  # of the batch's loss, if the rule knows a lower bound
+    direction: Direction | None = None  # if the rule chooses its own
 
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The batch's loss f_i, or the proxy that variance reduction puts in its place.
+    """The batch's loss f_i at x_t, or the proxy that variance reduction makes of it."""
 
-    A proxy is passed to a rule as its `value_fn`, since Optax's line searches refuse any
-    other keyword.
-    """
-
-    value: Scalar | None  # f_i(x_t), which a proxy equals at x_t
+    batch: Batch
+    grad: Tree  # g
+    heading: Tree  # what the step follows if it has no `direction`; usually g
     batch_grad: Tree  # ∇f_i(x_t)
-    fn: Any = None  # the function of the parameters; a Polyak rule needs none
+    fn: Callable[[Tree], jax.Array]  # equal to f_i at x_t
     # How far its lower bound lies below that of f_i. None if it is known to have no bound.
     depth: Any = 0.0
-    cap: jax.Array | None = None  # on the step size along the gradient, under `mu=None`
+    # The longest safe step size along a direction, given `Step.gap`. None if any is safe.
+    cap: Callable[["Objective", Direction, Any], jax.Array] | None = None
+    restarts: Any = False  # whether a decay of the step size should start again
+    at_snapshot: Any = None  # what the estimator has measured there for its own rule
 
     @property
-    def offset(self) -> jax.Array | float:
+    def value(self) -> jax.Array:
+        """f_i(x_t)."""
+        return scalar(self.batch.value, self.batch.dtype)
+
+    @property
+    def offset(self) -> Any:
         """What gives it the lower bound of f_i, or 0 if nothing does."""
         return 0.0 if self.depth is None else positive_or(self.depth, 0)
 
-    def cap_along(self, g: Tree, d: Tree) -> jax.Array:
-        """cap·⟨g, d⟩/‖d‖², which is as safe along a direction d as `cap` is along g."""
-        assert self.cap is not None
-        if d is g:
-            return self.cap
-        size = positive_or(norm(d, self.cap.dtype), 1)
-        return self.cap * abs(dot(d, g, self.cap.dtype, unit=size)) / size
+    @property
+    def unit(self) -> jax.Array:
+        """About the size of the loss. Squared gradients are divided by it, for range."""
+        return self.batch.unit + self.offset
 
-    def __call__(self, params: Tree) -> jax.Array:
-        """For other libraries' rules. Ours leave out the offset, which costs precision."""
-        return self.fn(params) + self.offset
+    def keywords(self) -> dict[str, Any]:
+        """For the `update` of another library's transformation."""
+        return self.batch.keywords | {"grad": self.grad}
+
+
+class Rule:
+    """A step-size rule. Its settings are attributes, and its state is passed to it."""
+
+    needs: ClassVar[tuple[str, ...]] = ()  # of the arguments of `update`
+
+    def init(self, params: Tree) -> Any:
+        raise NotImplementedError
+
+    def step_size(self, state: Any, f: Objective, d: Direction) -> Step:
+        raise NotImplementedError
+
+    def restart(self, state: Any, when: jax.Array) -> Any:
+        """`state`, with any decay of the step size set to start again."""
+        return state
+
+    def skip(self, old: Any, new: Any) -> Any:
+        """The state after a skipped step."""
+        return old
+
+    @property
+    def searches(self) -> bool:
+        """Whether it evaluates the objective at trial points."""
+        return "value_fn" in self.needs
+
+
+class Estimator:
+    """This one takes the batch's loss as it is. Variance reduction is a subclass."""
+
+    needs: ClassVar[tuple[str, ...]] = ()
+
+    def init(self, params: Tree) -> Any:
+        return None
+
+    def objective(self, state: Any, batch: Batch) -> tuple[Objective, jax.Array, Any]:
+        """The objective, whether it is usable, and the new state."""
+        is_finite = jnp.isfinite(0 if batch.value is None else batch.value)
+        # Inside a chain or another wrapper, a rule gets the proxy of `loopless_svrg` so.
+        if isinstance(proxy := batch.keywords.get("value_fn"), Objective):
+            own = dataclasses.replace(batch, value=proxy.batch.value)
+            f = dataclasses.replace(proxy, batch=own, heading=batch.updates)
+            return f, is_finite, state
+        g = batch.updates if batch.grad is None else batch.grad
+        return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
+
+    def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
+        return state

@@ -1,5 +1,6 @@
 """Arithmetic on pytrees in float32 or wider, whatever the parameters' dtype."""
 
+import collections
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -13,6 +14,7 @@ import optax
 from optax_polyak._base.scalars import positive_or, safe_sqrt
 
 Tree = Any
+_LARGEST_JOINED = 4096  # entries; copying a larger leaf would slow the step
 
 
 def static_field() -> Any:
@@ -33,8 +35,14 @@ def scalar_dtype(tree: Tree) -> np.dtype:
     return np.result_type(np.float32, *reals)
 
 
+def _cast(x: Any, dtype: Any) -> jax.Array:
+    """`jnp.asarray`, which is slow to trace even where it has nothing to do."""
+    is_done = isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
+    return x if is_done else jnp.asarray(x, dtype)
+
+
 def widen(tree: Tree) -> Tree:
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, wide_dtype(leaf)), tree)
+    return jax.tree.map(lambda leaf: _cast(leaf, wide_dtype(leaf)), tree)
 
 
 def fill_shapes(params: Tree) -> Tree:
@@ -46,7 +54,7 @@ def fill_shapes(params: Tree) -> Tree:
 
 def cast_like(tree: Tree, other: Tree) -> Tree:
     """Unlike `optax.tree.cast_like`, takes Python numbers as leaves of either tree."""
-    return jax.tree.map(lambda x, y: jnp.asarray(x, jnp.result_type(y)), tree, other)
+    return jax.tree.map(lambda x, y: _cast(x, jnp.result_type(y)), tree, other)
 
 
 def same_shapes(tree: Tree, other: Tree) -> bool:
@@ -54,13 +62,48 @@ def same_shapes(tree: Tree, other: Tree) -> bool:
     return jax.tree.map(np.shape, tree) == jax.tree.map(np.shape, other)
 
 
+def paths(tree: Tree) -> list[tuple[str, ...]]:
+    """Of the leaves, in words that stay the same as Flax and Orbax convert the tree."""
+
+    def words(keys: tuple[Any, ...]) -> tuple[str, ...]:
+        path = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
+        # Flax's variables hold their array as `value`, and some trees leave them out.
+        while path[-1:] == ("value",):
+            path = path[:-1]
+        return path
+
+    return [words(keys) for keys, _ in jax.tree.leaves_with_path(tree)]
+
+
 def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def joined(tree: Tree, *others: Tree) -> list[list[jax.Array]]:
+    """For reductions: the trees' corresponding leaves, with the small ones concatenated.
+
+    XLA compiles a kernel for each reduction of each leaf, which takes most of its time on
+    a network. All are cast to the widened dtypes of `tree`.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    groups = collections.defaultdict(list)
+    columns = map(structure.flatten_up_to, others)  # type: ignore[attr-defined]
+    for index, row in enumerate(zip(leaves, *columns, strict=True)):
+        dtype = wide_dtype(row[0])
+        is_sharded = any(any(jax.typeof(x).sharding.spec) for x in row)
+        is_apart = is_sharded or np.size(row[0]) > _LARGEST_JOINED
+        groups[index if is_apart else dtype.name].append([_cast(x, dtype) for x in row])
+    return [
+        [jnp.concatenate([x.ravel() for x in xs]) for xs in zip(*rows, strict=True)]
+        if len(rows) > 1
+        else rows[0]
+        for rows in groups.values()
+    ]
+
+
 def all_finite(tree: Tree) -> jax.Array:
     """By way of the sum, which is several times faster than testing each entry."""
-    sums = (x.sum() for x in jax.tree.leaves(widen(tree)))
+    sums = (x.sum() for (x,) in joined(tree))
     return functools.reduce(jnp.logical_and, map(jnp.isfinite, sums), jnp.array(True))
 
 
@@ -71,7 +114,7 @@ def squared(x: jax.Array) -> jax.Array:
 
 def scale(factor: Any, tree: Tree) -> Tree:
     """factor · tree, widened."""
-    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, widen(tree))
+    return jax.tree.map(lambda x: _cast(factor, x.dtype) * x, widen(tree))
 
 
 def add_scale(tree: Tree, factor: Any, other: Tree) -> Tree:
@@ -91,17 +134,15 @@ def dot(tree: Tree, other: Tree, dtype: Any, unit: Any = None) -> jax.Array:
     Dividing before multiplying matters: a squared gradient leaves float32's range when
     the loss is in very small or very large units, and its ratio to the loss does not.
     """
-    tree = widen(tree) if unit is None else scale(1 / unit, tree)
-    products = jax.tree.map(
-        lambda x, y: jnp.real(jnp.conj(x) * y).sum().astype(dtype),
-        tree,
-        cast_like(other, tree),
-    )
-    return sum(jax.tree.leaves(products), jnp.zeros([], dtype))
+    total = jnp.zeros([], dtype)
+    for x, y in joined(tree, other):
+        x = x if unit is None else scale(1 / unit, x)
+        total += jnp.real(jnp.conj(x) * y).sum().astype(dtype)
+    return total
 
 
-def _each_leaf(fn: Callable[..., Any], dtype: Any, leaves: list[jax.Array]) -> jax.Array:
-    return jnp.array([fn(x).astype(dtype) for x in leaves], dtype)
+def _each_part(fn: Callable[..., Any], dtype: Any, leaves: list[jax.Array]) -> jax.Array:
+    return jnp.array([fn(x).astype(dtype) for (x,) in joined(leaves)], dtype)
 
 
 def largest(leaf: jax.Array) -> jax.Array:
@@ -109,11 +150,11 @@ def largest(leaf: jax.Array) -> jax.Array:
 
 
 def norm(
-    tree: Tree, dtype: Any, reduce: Callable[..., jax.Array] = _each_leaf
+    tree: Tree, dtype: Any, reduce: Callable[..., jax.Array] = _each_part
 ) -> jax.Array:
     """The Euclidean norm, free of overflow and underflow at the cost of two passes.
 
-    reduce(fn, dtype, leaves) is the vector of fn(leaf) for all the leaves.
+    reduce(fn, dtype, leaves) is a vector of fn(part), for parts that cover the leaves.
     """
     leaves = jax.tree.leaves(widen(tree))
     peaks = reduce(largest, dtype, leaves)

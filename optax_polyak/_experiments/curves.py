@@ -8,16 +8,15 @@ import numpy as np
 import optax
 
 import optax_polyak as polyak
-from optax_polyak._base.states import find_states
 from optax_polyak._experiments.problems import Problem
 from optax_polyak._experiments.results import Curve, stack
-from optax_polyak._methods.variance_reduction import SVRGState
+from optax_polyak._methods.snapshots import SVRGState, is_variance_reduced
 
 
 def epochs_at_equal_cost(optimizer: optax.GradientTransformation, epochs: int) -> int:
     """An epoch with variance reduction costs three passes, so the others get three."""
     state = jax.eval_shape(optimizer.init, np.zeros(1))
-    return epochs if find_states(state, SVRGState) else 3 * epochs
+    return epochs if is_variance_reduced(state) else 3 * epochs
 
 
 def run_curve(

@@ -6,50 +6,43 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
-from optax_polyak._base.decay import decayed_weights
-from optax_polyak._base.descent import heavy_ball
-from optax_polyak._base.leaves import holding_other_leaves
+from optax_polyak._base import settings
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.leaves import is_float, map_leaves
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
-from optax_polyak._base.skipping import skip_as_one
-from optax_polyak._base.trees import (
-    Tree,
-    add_scale,
-    all_finite,
-    dot,
-    scalar_dtype,
-    scale,
-    squared,
-)
-from optax_polyak._methods.adasps import PolyakState, scale_by_adasps
+from optax_polyak._base.trees import Tree, add_scale, scalar_dtype, scale, squared
+from optax_polyak._heuristics.decay import decayed_weights
+from optax_polyak._methods.adasps import AdaSPS
+from optax_polyak._methods.safeguards import safeguarded
 
-_SMALLEST_SIZE = 0.02  # assumed of parameters that start at zero
 # The smallest ε that still covers gradients whose squares underflow in float32. Adam's
 # usual 1e-8 would tie the step to the loss's units.
 _EPSILON = 1e-18
 
 
-class AdaSPSAdamState(NamedTuple):
+class RMSState(NamedTuple):
     num_steps: jax.Array
-    mean_square: Tree
-    rule: PolyakState
-    velocity: optax.TraceState
+    mean_square: Tree  # with Adam's bias correction
 
 
-def _relative_cap(params: Tree, count: jax.Array, epoch_left: jax.Array) -> jax.Array:
-    """min(0.08, 1/√t) of a typical parameter, falling to 0 over each epoch.
+def _scale_by_rms(b2: Scalar) -> optax.GradientTransformation:
+    """Optax's, for any mix of dtypes. An overflow gives NaN, which skips the step."""
 
-    Polyak's ratio overshoots when a network's loss stays far above `f_min`; the falling cap
-    replaces the decay that AdaSPS would then give. The typical size is a geometric
-    mean over the leaves, so that one table of embeddings does not set it.
-    """
-    leaves = [x for x in jax.tree.leaves(params) if jnp.size(x)]
-    log_size, total = jnp.zeros_like(count), sum(map(jnp.size, leaves))
-    for x in leaves:
-        mean_square = dot(x, x, count.dtype) / float(jnp.size(x))
-        share = jnp.size(x) / total
-        log_size += share / 2 * jnp.log(jnp.maximum(mean_square, _SMALLEST_SIZE**2))
-    return epoch_left * jnp.minimum(0.08, 1 / jnp.sqrt(count)) * jnp.exp(log_size)
+    def init(params: Tree) -> RMSState:
+        return RMSState(counter(), optax.tree.zeros_like(optax.tree.real(params)))
+
+    def update(grads: Tree, state: Any, params: Tree = None) -> tuple[Tree, RMSState]:
+        count, decay = increment(state.num_steps), scalar(b2, scalar_dtype(grads))
+        weight = (1 - decay) / (1 - decay ** count.astype(decay.dtype))
+        squares = jax.tree.map(squared, grads)
+        mean = add_scale(scale(1 - weight, state.mean_square), weight, squares)
+
+        def divide(g: jax.Array, v: jax.Array) -> jax.Array:
+            return g / (jnp.sqrt(v) + _EPSILON + 0 * v).astype(g.dtype)
+
+        return jax.tree.map(divide, grads, mean), RMSState(count, mean)
+
+    return optax.GradientTransformation(init, update)
 
 
 def adasps_adam(
@@ -109,51 +102,11 @@ def adasps_adam(
         restart_every=restart_every, momentum=momentum, b2=b2, weight_decay=weight_decay
     )
 
-    def rule(cap: Scalar | None) -> optax.GradientTransformationExtraArgs:
-        return scale_by_adasps(
-            c_scale, f_min=f_min, restart_every=restart_every, max_learning_rate=cap
-        )
+    def decay(params: Tree, eta: jax.Array) -> Tree:
+        floats = map_leaves(lambda x: x if is_float(x) else None, params)
+        rate = eta * scalar(weight_decay, eta.dtype)
+        return add_scale(floats, -rate, decayed_weights(floats, mask))
 
-    init_rule, average = rule(max_learning_rate).init, heavy_ball(momentum)
-
-    def init(params: Tree) -> AdaSPSAdamState:
-        mean_square = jax.tree.map(lambda x: jnp.zeros_like(jnp.real(x)), params)
-        return AdaSPSAdamState(
-            counter(), mean_square, init_rule(params), average.init(params)
-        )
-
-    def update(
-        updates: Tree, state: Any, params: Tree = None, *, grad: Tree = None, **extra: Any
-    ) -> tuple[Tree, AdaSPSAdamState]:
-        arguments.require(params=params)
-        dtype = scalar_dtype(params)
-        count = increment(state.num_steps)
-        # The weight that makes the running mean equal Adam's bias-corrected one.
-        decay = scalar(b2, dtype)
-        weight = (1 - decay) / (1 - decay ** count.astype(dtype))
-        squares = jax.tree.map(squared, updates)
-        mean_square = add_scale(scale(1 - weight, state.mean_square), weight, squares)
-        direction = jax.tree.map(
-            lambda g, v: g / (jnp.sqrt(v) + _EPSILON).astype(g.dtype), updates, mean_square
-        )
-        cap = max_learning_rate
-        if cap is None:
-            steps_in = state.rule.memory.phase.astype(dtype) + 0.5
-            epoch_left = 1 - steps_in / scalar(restart_every, dtype)
-            cap = _relative_cap(params, count.astype(dtype), epoch_left)
-        # A square that overflows must skip the step, or its coordinate would never move.
-        grad = scale(
-            jnp.where(all_finite(mean_square), 1, jnp.nan),
-            updates if grad is None else grad,
-        )
-        step, rule_state = rule(cap).update(direction, state.rule, grad=grad, **extra)
-        step, velocity = average.update(step, state.velocity)
-
-        weights = decayed_weights(params, mask)
-        rate = optax.tree.get(rule_state, "learning_rate") * scalar(weight_decay, dtype)
-        new = AdaSPSAdamState(count, mean_square, rule_state, velocity)
-        return scale(-1, add_scale(step, rate, weights)), new
-
-    return holding_other_leaves(
-        skip_as_one(optax.GradientTransformationExtraArgs(init, update))
-    )
+    rule = safeguarded(AdaSPS(c_scale, None, restart_every), None)
+    parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
+    return descend(parts, direction=_scale_by_rms(b2), momentum=momentum, proxes=(decay,))

@@ -1,241 +1,26 @@
 """AdaSPS: the paper's Algorithm 2, and with restarts its Algorithm 5."""
 
-import warnings
-from collections.abc import Callable
-from typing import Any, Generic, NamedTuple, TypeVar
-
-import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
-from optax_polyak._base.descent import descend
-from optax_polyak._base.leaves import holding_other_leaves
-from optax_polyak._base.objective import MAX_FALL, Objective
-from optax_polyak._base.scalars import (
-    Scalar,
-    Sum,
-    counter,
-    is_positive,
-    positive_or,
-    scalar,
-)
-from optax_polyak._base.skipping import step_or_skip
-from optax_polyak._base.trees import Tree, dot, scalar_dtype
-
-Memory = TypeVar("Memory")
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.objective import Direction, Objective, Step
+from optax_polyak._base.scalars import Scalar, is_positive
+from optax_polyak._methods.accumulator import Accumulator, Decaying
+from optax_polyak._methods.polyak_ratio import Polyak
+from optax_polyak._methods.safeguards import safeguarded
 
 
-def adasps_step_size(
-    memory: "Accumulator", D: jax.Array, ratio: jax.Array, constants: "Constants"
-) -> tuple[jax.Array, "Accumulator"]:
-    """η_t, for x_{t+1} = x_t − η_t·g. D is f_i(x_t) − ℓ*, and `ratio` is D/‖g‖²."""
-    S = memory.S.add(D)
-    S_0 = jnp.where(memory.is_starting, S.total, memory.S_0)
-    over_c_p = jnp.sqrt(S_0) / constants.c_scale if constants.c is None else 1 / constants.c
-    eta = jnp.minimum(ratio * (over_c_p / jnp.sqrt(S.total)), memory.eta)
-    return eta, memory.advanced(S, S_0, eta, constants)
+class AdaSPS(Decaying):
+    needs = ("value",)
 
-
-class Constants(NamedTuple):
-    """The settings of the decay, which AdaSLS shares."""
-
-    c_scale: Any
-    c: Any
-    restart_every: Any
-    warmup_steps: Any
-
-    def checked(self) -> "Constants":
-        settings.check_optional(**self._asdict())
-        settings.check_settings(c_scale=self.c_scale)
-        if self.c is not None and settings.concrete(self.c_scale) not in (None, 1):
-            raise ValueError("`c` replaces `c_scale`: give only one of them.")
-        return self
-
-    def cast(self, dtype: Any) -> "Constants":
-        c = None if self.c is None else scalar(self.c, dtype)
-        return self._replace(c_scale=scalar(self.c_scale, dtype), c=c)
-
-    def empty_memory(self, dtype: Any) -> "Accumulator":
-        phase = None if self.restart_every is None else counter()
-        if self.warmup_steps is not None:
-            phase = -scalar(self.warmup_steps, jnp.int32)
-        return Accumulator(jnp.zeros(4, dtype), phase)
-
-
-class Accumulator(NamedTuple):
-    """What AdaSPS and AdaSLS remember."""
-
-    # Read these by the properties. They share an array, since each array of a state adds
-    # to a small step's time. All are 0 before the first usable step.
-    values: jax.Array
-    # Usable steps since the last restart, modulo its period. Negative during the warm-up.
-    phase: jax.Array | None
-
-    @property
-    def S(self) -> Sum:
-        """The sum under the square root."""
-        return Sum(self.values[0], self.values[1])
-
-    @property
-    def S_0(self) -> jax.Array:
-        """The sum at the first step, or at the last restart; 0 if a restart is due."""
-        return self.values[2]
-
-    @property
-    def last_eta(self) -> jax.Array:
-        """η_{t−1} before any cap. It is negated if it came from losses below `f_min`."""
-        return self.values[3]
-
-    @property
-    def is_starting(self) -> jax.Array:
-        """Whether this step is the first, or a restart."""
-        return (self.S_0 == 0) | (False if self.phase is None else self.phase == 0)
-
-    @property
-    def eta(self) -> jax.Array:
-        """η_{t−1}, or +∞ at a start."""
-        return jnp.where(self.is_starting, jnp.inf, abs(self.last_eta))
-
-    def advanced(
-        self, S: Sum, S_0: jax.Array, eta: jax.Array, constants: Constants
-    ) -> "Accumulator":
-        values = jnp.stack([*S, S_0, eta])
-        if self.phase is None:
-            return Accumulator(values, None)
-        if constants.restart_every is None:
-            later = jnp.ones_like(self.phase)
-        else:
-            later = (self.phase + 1) % scalar(constants.restart_every, jnp.int32)
-        return Accumulator(values, jnp.where(self.phase < 0, self.phase + 1, later))
-
-    def restarted(self) -> "Accumulator":
-        """With a restart due, unless its own settings say when to restart."""
-        return (
-            self if self.phase is not None else Accumulator(self.values.at[2].set(0), None)
-        )
-
-
-class PolyakState(NamedTuple, Generic[Memory]):
-    learning_rate: jax.Array
-    num_skipped: jax.Array
-    memory: Memory
-
-
-# The guards. Since η never rises, one bad value would stay for the rest of the run.
-
-
-def polyak_ratio(D: jax.Array, g: Tree, d: Tree) -> jax.Array:
-    """D/‖g‖², or D/|⟨g, d⟩| along a direction d. It is 0 if it says nothing.
-
-    That is so if D or g is 0 or not finite. Dividing g by D first guards against overflow.
-    """
-    inverse = abs(dot(g, d, D.dtype, unit=positive_or(D, 1)))
-    return jnp.where(is_positive(D) & is_positive(inverse), 1 / positive_or(inverse, 1), 0)
-
-
-def _height(objective: Objective, gap: jax.Array) -> jax.Array:
-    """D, from the batch's loss minus ℓ*. A negative one would turn the step uphill."""
-    if objective.depth is None:
-        raise ValueError(FLAT_PROXY)
-    return abs(gap) + objective.depth
-
-
-def _despite_wrong_bound(
-    memory: Accumulator,
-    D: jax.Array,
-    ratio: jax.Array,
-    is_below: jax.Array,
-    constants: Constants,
-) -> tuple[jax.Array, Accumulator]:
-    """A loss below `f_min` takes a step, but its D must not lower the step size for good.
-
-    It is remembered only until a loss is above the bound, so that a run which stays below
-    still decays. That loss starts the rule anew.
-    """
-    is_anew = (memory.last_eta < 0) & ~is_below
-    start = memory._replace(values=jnp.where(is_anew, 0, memory.values))
-    eta, new = adasps_step_size(start, D, ratio, constants)
-    S_0 = jnp.where(memory.is_starting, 0, memory.S_0)  # a restart waits for one step
-    kept = memory.advanced(memory.S, S_0, memory.last_eta, constants).values
-    is_outlier = (memory.last_eta > 0) & (memory.S_0 > 0)
-    if_below = jnp.where(is_outlier, kept, new.values.at[3].multiply(-1))
-    eta = jnp.where(is_below & is_outlier, jnp.minimum(eta, memory.last_eta), eta)
-    return eta, new._replace(values=jnp.where(is_below, if_below, new.values))
-
-
-def _warn_if_no_bound(gap: jax.Array, D: jax.Array, g: Tree) -> None:
-    """Only outside `jit`. A batch at the bound with no gradient is simply solved."""
-    if isinstance(D, jax.core.Tracer):
-        return
-    is_stalled = D == 0 and settings.concrete(dot(g, g, D.dtype) > 0)
-    if is_stalled or -jnp.inf < gap < 0:
-        warnings.warn(_NO_BOUND, RuntimeWarning, stacklevel=2)
-
-
-FLAT_PROXY = (
-    "A Polyak rule inside variance reduction needs `mu` above 0: set it, or use "
-    "adasvrps(mu=None) to have it estimated."
-)
-_NO_BOUND = (
-    "The loss is at or below `f_min`, so `f_min` is no lower bound. Steps now use "
-    "|value - f_min| as the gap, and can stall near the bound: lower `f_min`, or use "
-    "auto_adamw, adasls or auto_svrg, which need none."
-)
-
-
-def polyak_rule(
-    empty_memory: Callable[[Any], Memory],
-    step_size: Callable[
-        [Memory, jax.Array, jax.Array, jax.Array], tuple[jax.Array, Memory]
-    ],
-    default_f_min: Scalar,
-    max_learning_rate: Scalar | None,
-) -> optax.GradientTransformationExtraArgs:
-    """Makes a transformation of step_size(memory, D, ratio, is_below) -> (η, memory)."""
-    settings.check_settings(f_min=default_f_min)
-    settings.check_optional(max_learning_rate=max_learning_rate)
-
-    def init(params: Tree) -> PolyakState[Memory]:
-        arguments.check_unmasked(params)
-        dtype = scalar_dtype(params)
-        return PolyakState(jnp.zeros([], dtype), counter(), empty_memory(dtype))
-
-    def update(
-        updates: Tree,
-        state: Any,
-        params: Tree = None,
-        *,
-        value: Scalar | None = None,
-        grad: Tree = None,
-        f_min: Scalar | None = None,
-        value_fn: Any = None,
-        **extra_args: Any,
-    ) -> tuple[Tree, PolyakState[Memory]]:
-        dtype = state.learning_rate.dtype
-        g = updates if grad is None else grad
-        objective = value_fn if isinstance(value_fn, Objective) else Objective(value, g)
-        bound = default_f_min if f_min is None else arguments.real_scalar(f_min, "`f_min`")
-        gap = arguments.loss_value(objective.value, dtype) - scalar(bound, dtype)
-        D = _height(objective, gap)
-        _warn_if_no_bound(gap, D, g)
-
-        ratio = polyak_ratio(D, g, updates)
-        eta, memory = step_size(
-            state.memory, positive_or(D, 1), positive_or(ratio, 1), gap < 0
-        )
-        usable = is_positive(ratio) & is_positive(eta)
-        # The caps stay out of the memory, so that they can rise again.
-        if max_learning_rate is not None:
-            eta = jnp.minimum(eta, scalar(max_learning_rate, dtype))
-        if objective.cap is not None:
-            # Under `mu=None`, η·‖g‖² is also at most a share of the batch's own gap.
-            by_gap = MAX_FALL * ratio * abs(gap) / positive_or(D, 1)
-            eta = jnp.minimum(jnp.minimum(eta, by_gap), objective.cap_along(g, updates))
-        new = PolyakState(eta, state.num_skipped, memory)
-        return step_or_skip(usable, eta, updates, new, state)
-
-    return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))
+    def step_size(self, state: Accumulator, f: Objective, d: Direction) -> Step:
+        D, ratio, gap, is_usable = Polyak.of(f, d)  # D = f_i(x_t) − ℓ*, and D/‖g‖²
+        S, S_0, previous = state.add(D)
+        c_p = self.constant(jnp.sqrt(S_0))
+        eta = jnp.minimum(ratio / (c_p * jnp.sqrt(S.total)), previous)
+        state = self.remember(state, S, S_0, eta)
+        return Step(eta, is_usable & is_positive(eta), state, gap=gap)
 
 
 def scale_by_adasps(
@@ -270,14 +55,8 @@ def scale_by_adasps(
         >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
         Array([-1.], dtype=float32)
     """
-    constants = Constants(c_scale, c, restart_every, warmup_steps).checked()
-
-    def step_size(
-        memory: Accumulator, D: jax.Array, ratio: jax.Array, is_below: Any
-    ) -> Any:
-        return _despite_wrong_bound(memory, D, ratio, is_below, constants.cast(D.dtype))
-
-    return polyak_rule(constants.empty_memory, step_size, f_min, max_learning_rate)
+    rule = safeguarded(AdaSPS(c_scale, c, restart_every), warmup_steps)
+    return descend(Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1))
 
 
 def adasps(
@@ -359,12 +138,6 @@ def adasps(
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
-    rule = scale_by_adasps(
-        c_scale,
-        f_min=f_min,
-        c=c,
-        restart_every=restart_every,
-        warmup_steps=warmup_steps,
-        max_learning_rate=max_learning_rate,
-    )
-    return descend(rule, momentum, direction)
+    rule = safeguarded(AdaSPS(c_scale, c, restart_every), warmup_steps)
+    parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
+    return descend(parts, direction=direction, momentum=momentum)

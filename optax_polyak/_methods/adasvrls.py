@@ -1,45 +1,26 @@
-"""AdaSVRLS: the paper's Algorithm 1 with the step size of `adasls.py`.
+"""AdaSVRLS: the paper's Algorithm 1 with the step size of AdaSLS.
 
-The snapshot w and its refreshes are in `variance_reduction.py`.
+c = ∇f(w) − ∇f_i(w)                                   `proxy.py`
+F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖²
+γ_t = Armijo's step on F                              `armijo.py`
+η_t = min(γ_t/(c_l·√Σγ‖∇F‖²), η_{t−1})                `adasls.py`
+x_{t+1} = x_t − η_t·∇F(x_t)                           `descend`
+w ← x_t, with probability p                           `snapshots.py`
 """
 
-from collections.abc import Callable
-from typing import Any
-
 import chex
-import jax
 import optax
 
-from optax_polyak._base.objective import Objective
-from optax_polyak._base.scalars import Scalar, scalar
-from optax_polyak._base.trees import Tree, dot, subtract
-from optax_polyak._methods.adasls import adasls
-from optax_polyak._methods.adasvrps import on_proxy
-from optax_polyak._methods.variance_reduction import RefreshProb, Sample, variance_reduced
+from optax_polyak._base.descent import Descent
+from optax_polyak._base.keys import injects_raw_key
+from optax_polyak._base.scalars import Scalar
+from optax_polyak._methods.adasls import AdaSLS
+from optax_polyak._methods.armijo import Armijo
+from optax_polyak._methods.proxy import on_proxy
+from optax_polyak._methods.snapshots import RefreshProb
 
 
-def adasvrls_step(
-    adasls: Any, state: Any, f_i: Sample, grad_F: Tree, mu: jax.Array, cap: Any
-) -> tuple[Tree, Any]:
-    """AdaSLS's step on F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖².
-
-    `grad_F` is ∇F(x_t) = ∇f_i(x_t) − ∇f_i(w) + ∇f(w).
-    """
-    c = subtract(grad_F, f_i.loss_grad)  # ∇f(w) − ∇f_i(w)
-    F = Objective(f_i.value, f_i.grad, fn=proxy_function(f_i, c, mu), cap=cap)
-    return adasls.update(grad_F, state, f_i.params, value=F.value, value_fn=F)
-
-
-def proxy_function(f_i: Sample, c: Tree, mu: jax.Array) -> Callable[[Tree], jax.Array]:
-    """F. The paper has ⟨c, x⟩, whose constant part would round away small decreases."""
-
-    def F(x: Tree) -> jax.Array:
-        s, dtype = subtract(x, f_i.params), mu.dtype
-        return scalar(f_i.loss(x), dtype) + (dot(c, s, dtype) + mu / 2 * dot(s, s, dtype))
-
-    return F
-
-
+@injects_raw_key
 def adasvrls(
     refresh_prob: RefreshProb,
     *,
@@ -130,14 +111,6 @@ def adasvrls(
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
-    inner = adasls(
-        c_scale,
-        c=c,
-        restart_every=restart_every,
-        max_learning_rate=max_learning_rate,
-        direction=direction,
-        decrease_factor=decrease_factor,
-        slope_rtol=slope_rtol,
-        warm_start=warm_start,
-    )
-    return variance_reduced(on_proxy(adasvrls_step, inner, mu), refresh_prob, key)
+    armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
+    rule = AdaSLS(c_scale, c, restart_every, armijo)
+    return on_proxy(Descent(rule, direction=direction), refresh_prob, mu, key)

@@ -1,92 +1,27 @@
-"""AdaSVRPS: the paper's Algorithm 1 with the step size of `adasps.py`.
+"""AdaSVRPS: the paper's Algorithm 1 with the step size of AdaSPS.
 
-The snapshot w and its refreshes are in `variance_reduction.py`.
+c = ∇f(w) − ∇f_i(w)                                   `proxy.py`
+F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖²
+D = F(x_t) − F*, which is at most f_i(x_t) − ℓ* + ‖c‖²/(2μ)
+η_t = min(D/(c_p·‖∇F(x_t)‖²·√ΣD), η_{t−1})            `adasps.py`
+x_{t+1} = x_t − η_t·∇F(x_t)                           `descend`
+w ← x_t, with probability p                           `snapshots.py`
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
-
 import chex
-import jax
-import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import settings
-from optax_polyak._base.objective import Objective
-from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.skipping import counting_skips
-from optax_polyak._base.trees import (
-    Tree,
-    dot,
-    scalar_dtype,
-    subtract,
-    widen,
-)
-from optax_polyak._methods.adasps import FLAT_PROXY, adasps
-from optax_polyak._methods.curvature import Curvature
-from optax_polyak._methods.estimated_mu import with_estimated_mu
-from optax_polyak._methods.variance_reduction import (
-    Method,
-    Outcome,
-    RefreshProb,
-    Sample,
-    gradient_estimate,
-    observe_estimate,
-    unless_unusable,
-    variance_reduced,
-)
+from optax_polyak._base.descent import Descent
+from optax_polyak._base.keys import injects_raw_key
+from optax_polyak._base.scalars import Scalar
+from optax_polyak._methods.adasps import AdaSPS
+from optax_polyak._methods.curvature import GivenMu
+from optax_polyak._methods.polyak_ratio import FLAT_PROXY
+from optax_polyak._methods.proxy import on_proxy
+from optax_polyak._methods.snapshots import RefreshProb
 
 
-def adasvrps_step(
-    adasps: Any, state: Any, f_i: Sample, grad_F: Tree, mu: jax.Array, cap: Any
-) -> tuple[Tree, Any]:
-    """AdaSPS's step on F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖².
-
-    `grad_F` is ∇F(x_t) = ∇f_i(x_t) − ∇f_i(w) + ∇f(w).
-    """
-    c = subtract(grad_F, f_i.grad)  # ∇f(w) − ∇f_i(w)
-    # F(x_t) = f_i(x_t), and F* ≥ ℓ* − ‖c‖²/(2μ).
-    F = Objective(f_i.value, f_i.grad, depth=proxy_depth(f_i, c, mu), cap=cap)
-    return adasps.update(grad_F, state, f_i.params, value_fn=F, **f_i.extra_args)
-
-
-def proxy_depth(f_i: Sample, c: Tree, mu: jax.Array) -> jax.Array:
-    """‖c‖²/(2μ). While μ is 0 it is infinite, and a Polyak rule skips the step."""
-    unit = f_i.unit(mu.dtype)
-    depth = dot(c, c, mu.dtype, unit) * (unit / (2 * positive_or(mu, 1)))
-    return jnp.where(mu > 0, depth, jnp.inf)
-
-
-class ProxyState(NamedTuple):
-    curvature: Curvature  # tracked only if μ is not given
-    inner_state: optax.OptState
-
-
-def on_proxy(
-    proxy_step: Callable[..., tuple[Tree, Any]],
-    inner: optax.GradientTransformation,
-    mu: Scalar | None,
-) -> Method:
-    """Makes a guarded `Method` of a step such as `adasvrps_step`."""
-    settings.check_optional(mu=mu)
-    inner = counting_skips(optax.with_extra_args_support(inner))
-
-    def init(params: Tree) -> ProxyState:
-        zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(2))
-        return ProxyState(Curvature(*zeros), inner.init(widen(params)))
-
-    def step(old: ProxyState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
-        grad_F = gradient_estimate(estimate, outcome)
-        given = scalar(mu, old.curvature.L.dtype)
-        updates, state = proxy_step(inner, old.inner_state, sample, grad_F, given, None)
-        return unless_unusable(outcome, updates, old._replace(inner_state=state), old)
-
-    if mu is None:
-        return with_estimated_mu(init, functools.partial(proxy_step, inner))
-    return Method(init, observe_estimate, step)
-
-
+@injects_raw_key
 def adasvrps(
     refresh_prob: RefreshProb,
     *,
@@ -174,15 +109,10 @@ def adasvrps(
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
-    settings.check_optional(mu=mu)
-    if mu is not None and settings.concrete(mu) == 0:
+    if mu is not None and GivenMu(mu).is_zero:
         raise ValueError(FLAT_PROXY)
-    inner = adasps(
-        c_scale,
-        f_min=f_min,
-        c=c,
-        restart_every=restart_every,
-        max_learning_rate=max_learning_rate,
-        direction=direction,
+    rule = AdaSPS(c_scale, c, restart_every)
+    parts = Descent(
+        rule, direction=direction, f_min=f_min, max_learning_rate=max_learning_rate
     )
-    return variance_reduced(on_proxy(adasvrps_step, inner, mu), refresh_prob, key)
+    return on_proxy(parts, refresh_prob, mu, key)

@@ -5,9 +5,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from optax_polyak._base import settings
+from optax_polyak._base.branching import run_while
+from optax_polyak._base.objective import Rule, Step
 from optax_polyak._base.scalars import Scalar, counter, is_positive, positive_or, scalar
+from optax_polyak._base.trees import Tree, dot, scalar_dtype
 from optax_polyak._methods.line import Line
 
 _FAR = 2.0**20  # a grid index that stands for "none found yet"
@@ -41,6 +45,37 @@ class Search(NamedTuple):
     is_resolved: jax.Array  # the required decrease is well above rounding error
     is_credible: jax.Array  # the loss fell, or no step was rejected
     num_trials: jax.Array
+
+    def step(self, eta: jax.Array, old: "SearchState", memory: Any) -> Step:
+        """A search that is not resolved gives no information, so nothing is remembered.
+
+        The last step size is repeated. If there is none yet, this one is taken.
+        """
+        has_step = old.armijo_step > 0
+        can_repeat = has_step | (is_positive(eta) & self.is_credible)
+        usable = self.is_found & jnp.where(self.is_resolved, is_positive(eta), can_repeat)
+        new = optax.tree.where(self.is_resolved, (self.gamma, memory), old[1:])
+        state = SearchState(self.num_trials, *new)
+        return Step(eta, usable, state, is_measured=self.is_resolved | ~has_step)
+
+
+class SearchState(NamedTuple):
+    num_linesearch_steps: jax.Array  # losses that the last search evaluated
+    armijo_step: jax.Array  # γ_prev, or 0 before the first resolved search
+    memory: Any  # the rule's own
+
+    @classmethod
+    def first(cls, params: Tree, memory: Any) -> "SearchState":
+        return cls(counter(), jnp.zeros([], scalar_dtype(params)), memory)
+
+
+class Searching(Rule):
+    """A rule whose state is a `SearchState`."""
+
+    needs = ("params", "value", "value_fn")
+
+    def skip(self, old: SearchState, new: SearchState) -> SearchState:
+        return old._replace(num_linesearch_steps=new.num_linesearch_steps)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,7 +125,7 @@ class Armijo:
         dtype, slope, noise = previous.dtype, line.slope, line.noise
         beta, rho = scalar(self.decrease_factor, dtype), scalar(self.slope_rtol, dtype)
         anchor, guess, is_capped = self._grid(line, previous)
-        can_search = jnp.isfinite(line.start) & is_positive(slope) & is_positive(anchor)
+        can_search = jnp.isfinite(line.f.value) & is_positive(slope) & is_positive(anchor)
 
         def index_of(gamma: jax.Array) -> jax.Array:
             return (jnp.log(gamma) - jnp.log(anchor)) / jnp.log(beta)
@@ -148,7 +183,7 @@ class Armijo:
         far, zero = jnp.asarray(_FAR, dtype), jnp.zeros([], dtype)
         start = warm if self.warm_start else first
         bracket = Bracket(first - 1, far, start, zero, jnp.array(False), counter())
-        bracket = jax.lax.while_loop(is_open, try_candidate, bracket)
+        bracket = run_while(is_open, try_candidate, bracket)
         gamma = anchor * beta**bracket.accepted
         # A gradient that does not fit the loss also ends near the noise, but passes only
         # thanks to it.
@@ -157,6 +192,9 @@ class Armijo:
         is_resolved = required > jnp.where(holds_exactly, 2, 1000) * noise
         is_found = (bracket.accepted < _FAR) & (is_resolved | ~bracket.hit_wall)
         is_credible = (bracket.accepted_change < 0) | (bracket.accepted == first)
+        # For a batch with no gradient, a proxy says nothing about the loss's curvature.
+        if (g := line.f.batch_grad) is not line.f.grad:
+            is_resolved &= dot(g, g, dtype, line.f.unit) > 0
         rejected = jnp.where(bracket.accepted == first, jnp.inf, gamma / beta)
         return Search(
             gamma, rejected, is_found, is_resolved, is_credible, bracket.num_trials

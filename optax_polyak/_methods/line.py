@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.objective import Objective
-from optax_polyak._base.scalars import positive_or, scalar
+from optax_polyak._base.objective import Direction, Objective
+from optax_polyak._base.scalars import scalar
 from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, wide_dtype
 
 
@@ -26,35 +26,23 @@ def rounding_noise(value: Any, grad: Tree, params: Tree, dtype: Any) -> jax.Arra
 
 @dataclasses.dataclass(frozen=True)
 class Line:
-    """From x downhill along a direction d. Losses are in units of |f(x)|, for range."""
+    """From x downhill along a direction. Losses are in the objective's unit, for range."""
 
-    objective: Objective
-    x: Tree
-    g: Tree
-    d: Tree
-    start: jax.Array  # f(x)
-    unit: jax.Array
-    signed_slope: jax.Array  # ⟨g, d⟩
+    f: Objective
+    d: Direction
     noise: jax.Array  # how far rounding alone can move the loss
 
     @classmethod
-    def of(cls, objective: Objective, x: Tree, g: Tree, d: Tree, dtype: Any) -> "Line":
-        start = scalar(objective.value, dtype)
-        unit = positive_or(abs(start), 1)
-        noise = rounding_noise(objective.value, objective.batch_grad, x, dtype) / unit
-        return cls(objective, x, g, d, start, unit, dot(g, d, dtype, unit), noise)
+    def of(cls, f: Objective, d: Direction) -> "Line":
+        noise = rounding_noise(f.batch.value, f.batch_grad, f.batch.params, f.batch.dtype)
+        return cls(f, d, noise / f.unit)
 
     @property
     def slope(self) -> jax.Array:
-        """‖g‖² if d is g."""
-        return abs(self.signed_slope)
-
-    def change_to(self, point: Tree) -> jax.Array:
-        value = self.objective.fn(cast_like(point, self.x))
-        return (scalar(value, self.unit.dtype) - self.start) / self.unit
+        return self.d.slope
 
     def change_at(self, gamma: jax.Array) -> jax.Array:
         """f(x − γ·d) − f(x), if d points uphill."""
-        return self.change_to(
-            add_scale(self.x, -jnp.sign(self.signed_slope) * gamma, self.d)
-        )
+        f, x = self.f, self.f.batch.params
+        point = add_scale(x, -jnp.sign(self.d.signed_slope) * gamma, self.d.d)
+        return (scalar(f.fn(cast_like(point, x)), f.batch.dtype) - f.value) / f.unit

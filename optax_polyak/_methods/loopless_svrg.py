@@ -1,24 +1,18 @@
 """The paper's Algorithm 1 around any Optax optimizer."""
 
-from typing import Any
-
 import chex
-import jax
-import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
-from optax_polyak._base.objective import Objective
-from optax_polyak._base.scalars import Scalar, scalar
-from optax_polyak._base.states import find_states
-from optax_polyak._base.trees import Tree, scale, subtract
-from optax_polyak._methods.adasls import LinesearchState
-from optax_polyak._methods.adasps import PolyakState
-from optax_polyak._methods.adasvrls import proxy_function
-from optax_polyak._methods.adasvrps import on_proxy, proxy_depth
-from optax_polyak._methods.variance_reduction import RefreshProb, Sample, variance_reduced
+from optax_polyak._base.arguments import check_optimizer
+from optax_polyak._base.descent import Descent, parts_of
+from optax_polyak._base.keys import injects_raw_key
+from optax_polyak._base.scalars import Scalar
+from optax_polyak._methods.foreign import Foreign
+from optax_polyak._methods.proxy import VarianceReduction, on_proxy
+from optax_polyak._methods.snapshots import RefreshProb
 
 
+@injects_raw_key
 def loopless_svrg(
     inner: optax.GradientTransformation,
     refresh_prob: RefreshProb,
@@ -45,6 +39,21 @@ def loopless_svrg(
     `update` needs `params`, ``value_fn=`` with the keywords that it names, and
     ``full_grad_fn=``, which maps parameters to the gradient on all the data. That function
     runs only at the first step and at a refresh. `update` needs ``value=`` if `inner` does.
+
+    An optimizer of your own, or of another library, gets the following:
+
+    - The first argument and ``grad=`` are :math:`g_t + c_t`.
+    - ``value=`` is :math:`f_t(x_t) + \|c_t\|^2/(2\mu)`, so that a lower bound of the
+      batch's loss also bounds the proxy. If `mu` is 0, it is :math:`f_t(x_t)`.
+    - ``value_fn=`` is :math:`F_t` plus the same constant, which is ``value_fn.offset``.
+    - ``value_fn.restarts`` is true at a refresh under ``mu=None``, where our rules restart
+      their decay. It is no keyword, since Optax's line searches refuse unknown ones.
+    - The other keywords are those that your `value_fn` did not take.
+
+    The state's `learning_rate` is the step size that was taken. It is the length of the
+    update over that of the gradient, or with `optax.inject_hyperparams` the injected rate
+    after any cap. A field of that name in the state of `inner` is stored as
+    `inner_learning_rate`.
 
     Args:
         inner: Any Optax optimizer.
@@ -81,23 +90,8 @@ def loopless_svrg(
         Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
         are Better Without the Outer Loop, ALT, 2020.
     """
-    arguments.check_optimizer(inner=inner)
-    settings.check_optional(mu=mu)
-    is_flat = mu is not None and settings.concrete(mu) == 0
-
-    def step(
-        inner: Any, state: Any, f_i: Sample, grad_F: Tree, mu: jax.Array, cap: Any
-    ) -> Any:
-        c = subtract(grad_F, f_i.loss_grad)
-        depth = None if is_flat else proxy_depth(f_i, subtract(grad_F, f_i.grad), mu)
-        F = Objective(f_i.value, f_i.grad, proxy_function(f_i, c, mu), depth, cap)
-        keywords = {**f_i.extra_args, "grad": grad_F, "value_fn": F}
-        if f_i.value is not None:
-            keywords["value"] = scalar(f_i.value, mu.dtype) + F.offset
-        updates, new = inner.update(grad_F, state, f_i.params, **keywords)
-        if cap is None or find_states(state, PolyakState | LinesearchState):
-            return updates, new
-        # Our rules apply the cap themselves. Any other's step is shortened to it.
-        return scale(jnp.minimum(F.cap_along(grad_F, updates), 1), updates), new
-
-    return variance_reduced(on_proxy(step, inner, mu), refresh_prob, key)
+    check_optimizer(inner=inner)
+    parts = parts_of(inner) or Descent(Foreign(optax.with_extra_args_support(inner)))
+    if isinstance(parts.estimator, VarianceReduction):
+        raise ValueError("`inner` already has variance reduction: use it by itself.")
+    return on_proxy(parts, refresh_prob, mu, key)

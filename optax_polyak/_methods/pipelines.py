@@ -5,14 +5,12 @@ cancel against that, and the run would diverge. An added penalty is harmless, an
 """
 
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.branching import run_if
+from optax_polyak._base.arguments import Batch
 from optax_polyak._base.scalars import positive_or, quotient
 from optax_polyak._base.trees import (
     Tree,
@@ -20,11 +18,12 @@ from optax_polyak._base.trees import (
     cast_like,
     dot,
     is_traced,
+    joined,
+    largest,
     norm,
     scalar_dtype,
     scale,
     subtract,
-    widen,
 )
 
 _SHORTENED = (
@@ -38,74 +37,40 @@ _SUMMED = (
 )
 
 
-def _tolerance(grad: Tree, dtype: Any) -> float:
-    """How far two evaluations of one gradient may differ, relative to its norm."""
-    coarsest = max(jnp.finfo(jnp.result_type(x, 1.0)).eps for x in jax.tree.leaves(grad))
-    return max(float(jnp.finfo(dtype).eps) ** 0.5, 2 * float(coarsest))
-
-
-def _is_clipped(updates: Tree, grad: Tree, params: Tree, dtype: Any) -> jax.Array:
-    """Whether `updates` is `grad` clipped by its norm, or entry by entry."""
-    tolerance = _tolerance(grad, dtype)
-
-    def is_close(tree: Tree, other: Tree) -> jax.Array:
-        return norm(subtract(tree, other), dtype) <= tolerance * norm(tree, dtype)
-
-    def part_along_grad(tree: Tree) -> Tree:
-        unit = scale(1 / positive_or(norm(grad, dtype), 1), grad)
-        return scale(dot(unit, tree, dtype), unit)
-
-    peak = jnp.array(
-        [abs(x).max(initial=0).astype(dtype) for x in jax.tree.leaves(widen(updates))]
-    ).max()
-
-    def clip(g: jax.Array) -> jax.Array:
-        return (
-            g
-            if jnp.iscomplexobj(g)
-            else jnp.clip(g, -peak.astype(g.dtype), peak.astype(g.dtype))
-        )
-
-    by_norm = is_close(updates, part_along_grad(updates))
-    by_entry = is_close(updates, jax.tree.map(clip, widen(grad)))
-    # Weight decay also shortens a gradient that is parallel to x, as with one parameter.
-    may_be_decay = is_close(params, part_along_grad(params)) & (norm(params, dtype) > 0)
-    return (by_norm | by_entry) & (dot(updates, grad, dtype, peak) > 0) & ~may_be_decay
-
-
 def unclipped(updates: Tree, grad: Tree, params: Tree) -> Tree:
-    """The loss's own gradient `grad` if `updates` is that, clipped. Otherwise `updates`."""
-    if updates is grad:
-        return updates
+    """The loss's own gradient `grad` if `updates` is that, clipped. Otherwise `updates`.
+
+    If XLA finds that the two are one array, it drops the test.
+    """
     dtype = scalar_dtype(params)
-    # If the two are one array, XLA computes one sum.
-    is_shorter = _length(updates, dtype) < _length(grad, dtype)
-    is_clipped = run_if(
-        is_shorter, lambda _: _is_clipped(updates, grad, params, dtype), is_shorter
-    )
+    # How far two evaluations of one gradient may differ, relative to its largest entry.
+    coarsest = max(jnp.finfo(jnp.result_type(x, 1.0)).eps for x in jax.tree.leaves(grad))
+    tolerance = max(float(jnp.finfo(dtype).eps) ** 0.5, 2 * float(coarsest))
+    u, g, x = map(list, zip(*joined(updates, grad, params), strict=True))
+
+    def peak(parts: Tree) -> jax.Array:
+        return jnp.array([largest(part).astype(dtype) for part in parts]).max()
+
+    def is_close(parts: Tree, others: Tree) -> jax.Array:
+        return peak(subtract(parts, others)) <= tolerance * peak(parts)
+
+    def clip(part: jax.Array) -> jax.Array:
+        bound = peak(u).astype(part.dtype)
+        return part if jnp.iscomplexobj(part) else jnp.clip(part, -bound, bound)
+
+    unit = scale(1 / positive_or(peak(g), 1), g)
+    is_clipped = is_close(u, scale(peak(u), unit)) | is_close(u, [*map(clip, g)])
+    # Weight decay also shortens a gradient that is opposite to x, as with one parameter.
+    may_be_decay = is_close(x, scale(-peak(x), unit)) & (peak(x) > 0)
+    is_clipped &= (peak(u) > 0) & (peak(u) < peak(g)) & ~may_be_decay
     return optax.tree.where(is_clipped, cast_like(grad, updates), updates)
-
-
-def _length(tree: Tree, dtype: Any) -> jax.Array:
-    """The 1-norm, which cannot overflow as squares do."""
-    return sum(
-        (abs(x).sum().astype(dtype) for x in jax.tree.leaves(widen(tree))),
-        jnp.zeros([], dtype),
-    )
 
 
 def penalty_curvature(updates: Tree, grad: Tree, params: Tree) -> jax.Array:
     """λ, if `updates` is `grad` plus λ·x. Without a penalty it is about 0."""
     dtype = scalar_dtype(params)
-
-    def measure(_: jax.Array) -> jax.Array:
-        along = dot(subtract(updates, grad), params, dtype)
-        return positive_or(quotient(along, dot(params, params, dtype)), 0)
-
-    if updates is grad:
-        return jnp.zeros([], dtype)
-    differs = _length(updates, dtype) != _length(grad, dtype)
-    return run_if(differs, measure, jnp.zeros([], dtype))
+    along = dot(subtract(updates, grad), params, dtype)
+    return positive_or(quotient(along, dot(params, params, dtype)), 0)
 
 
 def warn_if_shortened(updates: Tree, grad: Tree) -> None:
@@ -117,21 +82,15 @@ def warn_if_shortened(updates: Tree, grad: Tree) -> None:
         warnings.warn(_SHORTENED, RuntimeWarning, stacklevel=3)
 
 
-def warn_if_summed(
-    loss: Callable[[Tree], jax.Array],
-    full_grad_fn: Callable[[Tree], Tree],
-    params: Tree,
-    full_grad: Tree,
-    grad: Tree,
-) -> None:
+def warn_if_summed(batch: Batch, full_grad: Tree, grad: Tree) -> None:
     """Only outside `jit`. A sum multiplies the full gradient and its curvature alike.
 
     A batch that is nearly fitted also has a short gradient, so a suspicion is checked at a
     second point.
     """
-    if is_traced((params, grad, full_grad)):
+    if is_traced((params := batch.params, grad, full_grad)):
         return
-    dtype = scalar_dtype(params)
+    dtype, loss, full_grad_fn = batch.dtype, batch.loss, batch.full_grad_fn
     size = positive_or(norm(grad, dtype), 1)
     unit = scale(1 / size, grad)
     ratio = dot(unit, full_grad, dtype) / size

@@ -11,7 +11,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_polyak._base.branching import run_if, run_while
 from optax_polyak._base.scalars import counter
+from optax_polyak._methods.armijo import Search
 from optax_polyak._methods.line import Line
 
 _NEAR = 1 / 32  # of the rejected step: there a smooth loss curves equally on both sides
@@ -19,6 +21,8 @@ _WALL = 100  # times e, when the step doubles; a parabola gives 4 and a kink abo
 _FITS = 2  # windows in a row that must be parabolas; kinks pass one in 200 by chance
 _VISIBLE = 16  # times the noise: a smaller bend is too rough to be judged
 _MAX_HALVINGS = 12
+_LOWERED = 0.95  # of η: a search that would take it below this is checked
+_MOST_POLYAK = 4  # at ρ = 1/2 that is twice Polyak's step, beyond which steps diverge
 
 
 class _Window(NamedTuple):
@@ -41,7 +45,13 @@ class _Zoom(NamedTuple):
 
 
 def _heights(line: Line, steps: list[jax.Array]) -> jax.Array:
-    return jax.lax.map(lambda t: line.change_at(t) + t * line.slope, jnp.stack(steps))
+    ts = jnp.stack(steps)
+
+    def evaluate(old: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        k, heights = old
+        return k + 1, heights.at[k].set(line.change_at(ts[k]) + ts[k] * line.slope)
+
+    return run_while(lambda old: old[0] < len(steps), evaluate, (counter(), ts))[1]
 
 
 def _halved(line: Line, window: _Window) -> _Window:
@@ -94,5 +104,30 @@ def is_smooth(
         fits = jnp.where(_is_parabola(window, height / T / T), zoom.fits + 1, 0)
         return _Zoom(window, zoom.halvings + 1, fits)
 
-    zoom = jax.lax.while_loop(is_undecided, halve, _Zoom(window, counter(), counter()))
+    zoom = run_while(is_undecided, halve, _Zoom(window, counter(), counter()))
     return is_rounded | is_wall | (zoom.fits == _FITS), len(steps) + 2 * zoom.halvings
+
+
+def unless_kink(search: Search, line: Line, eta: jax.Array, per_gamma: jax.Array) -> Search:
+    """If a kink or a jump made γ so short that the last step size would fall, replaces γ.
+
+    `eta` is that step size, or 0, and `per_gamma` is η/γ with the sums as they are. The
+    replacement leaves η to the decay alone. So that a step size which is too long can still
+    fall, it is at most a multiple of Polyak's step |f|/‖g‖².
+    """
+    f, is_first = line.f, eta == 0
+    if f.cap is not None:  # which gives even the first search a step size to keep
+        eta = jnp.where(is_first, f.cap(f, line.d, None), eta)
+    neutral = eta / per_gamma
+    would_lower = (search.gamma < _LOWERED * neutral) & (search.rejected < jnp.inf)
+    neutral = jnp.minimum(neutral, _MOST_POLYAK / line.slope)
+    is_trusted, num_probes = run_if(
+        would_lower & (search.is_resolved | is_first),
+        lambda _: is_smooth(line, search.rejected, eta),
+        (jnp.array(True), counter()),
+    )
+    return search._replace(
+        gamma=jnp.where(is_trusted, search.gamma, neutral),
+        is_resolved=search.is_resolved | ~is_trusted,
+        num_trials=search.num_trials + num_probes,
+    )

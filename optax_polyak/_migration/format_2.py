@@ -1,49 +1,18 @@
-"""The state of `auto_adamw` in format 2 (commit ac585cf), and its conversion.
+"""From the state of `auto_adamw` in format 2 (commit ac585cf) to that of format 4.
 
-It was a chain's tuple: `Typical` at 0, `RotatedAdamState` at 1, `LeafSizesState` at 4 and
-`StepSizeState` at 5. The classes are here so that its pickles load.
+It was a chain's tuple, with the typical norm at 0, the moments at 1, the leaves' sizes at 4
+and the step size at 5. The moments of a matrix were in bases of its rows and its columns,
+each a stack of unitary blocks.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
-from optax_polyak._base.trees import Tree
 from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
-from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
-from optax_polyak._heuristics.auto_adamw.step import AutoAdamWState
 from optax_polyak._heuristics.auto_adamw.step_size import StepSize
-from optax_polyak._heuristics.auto_adamw.units import Units
 from optax_polyak._migration.paths import Leaves, Path, below, by_path, mismatch
-
-
-class Typical(NamedTuple):
-    num_terms: jax.Array
-    size: jax.Array
-
-
-class RotatedAdamState(NamedTuple):
-    num_steps: jax.Array
-    mean: Tree  # both moments are in the bases
-    mean_square: Tree
-    # For each leaf, of its rows and its columns: a stack of unitary blocks, or None.
-    bases: list[tuple[jax.Array | None, jax.Array | None]]
-
-
-class LeafSizesState(NamedTuple):
-    sizes: Tree
-
-
-class StepSizeState(NamedTuple):
-    learning_rate: jax.Array
-    num_skipped: jax.Array
-    num_steps: jax.Array
-    values: jax.Array
-    highest: jax.Array
-    gap: jax.Array
-    slope: Typical
-    grad_norm: jax.Array
 
 
 def _multiply(factors: list[Any], leaf: np.ndarray) -> np.ndarray:
@@ -70,7 +39,7 @@ def _step_size(count: int, gap: float, slope: float) -> StepSize:
 
 
 def _convert(like: Leaves, stored: Leaves, root: Path) -> Leaves:
-    """The leaves of today's state at `root`, by their paths from there."""
+    """The leaves of format 4's state at `root`, by their paths from there."""
 
     def old(*path: str) -> np.ndarray:
         if root + path not in stored:
@@ -94,13 +63,17 @@ def _convert(like: Leaves, stored: Leaves, root: Path) -> Leaves:
         "num_steps": count,
         "num_skipped": old("5", "num_skipped"),
         "learning_rate": old("5", "learning_rate"),
-        "norms": GradientNorms._make([norm, norm, np.zeros(())]),
-        "units": Units._make([units, np.ones_like(units), np.zeros_like(units)]),
+        "norms": {"typical": norm, "rms": norm, "excess": np.zeros(())},
+        "units": {
+            "first": units,
+            "growth": np.ones_like(units),
+            "kept": np.zeros_like(units),
+        },
         "step_size": _step_size(
             int(count), float(old("5", "gap")), float(old("5", "slope", "size"))
         ),
     }
-    return by_path(AutoAdamWState(mean=None, mean_square=None, **fields)) | moments
+    return by_path(fields) | moments
 
 
 def _injected_settings(like: Leaves, stored: Leaves, wrapper: Path) -> Leaves:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._migration import format_2
+from optax_polyak._base.keys import key_data
+from optax_polyak._migration import format_2, format_4
 from optax_polyak._migration.paths import Path, by_path, mismatch
 
 # Each may be cast to its own kind or a later one.
@@ -32,6 +33,8 @@ def _fitted(path: Path, like: Any, stored: Any) -> Any:
         np.shape(like),
         like.dtype if hasattr(like, "dtype") else jnp.result_type(like),
     )
+    if jnp.issubdtype(stored.dtype, jax.dtypes.prng_key) and dtype == np.uint32:
+        stored = key_data(stored)  # `optax.inject_hyperparams` held `key` as it was given
     if stored.shape != shape:
         raise mismatch(path, f"the stored shape is {stored.shape}, not {shape}")
     if not _can_cast(stored.dtype, dtype):
@@ -76,7 +79,7 @@ def migrate(like: optax.OptState, stored: Any) -> optax.OptState:
         Array(1, dtype=int32)
     """
     wanted = by_path(like)
-    found = format_2.upgrade(wanted, by_path(stored))
+    found = format_4.upgrade(wanted, format_2.upgrade(wanted, by_path(stored)))
     leaves = []
     for path, leaf in wanted.items():
         if path not in found:

@@ -5,17 +5,13 @@ from collections.abc import Callable
 from typing import Any
 
 import chex
-import jax
 import numpy as np
 import optax
 
 from optax_polyak._base.keys import key_data
 from optax_polyak._base.settings import check_optional, check_settings, concrete
 from optax_polyak._base.sharding import automatic_context
-from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree
-from optax_polyak._migration.format_2 import RotatedAdamState
-from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize import runner
 from optax_polyak._minimize.inputs.dataset import default_batch_size
 from optax_polyak._minimize.inputs.loss import bind
@@ -140,9 +136,6 @@ def minimize(
     lasso, ridge = (strength, None) if isinstance(penalty, L1) else (None, strength)
     options = Options(optimizer, projection, lasso, bool(average), bool(concrete(tol) != 0))
     stored = _stored_state(state, key, layout.dtype)
-    if optimizer is not None and find_states(stored.opt_state, RotatedAdamState):
-        like = jax.eval_shape(optimizer.init, layout.shapes)
-        stored = stored._replace(opt_state=migrate(like, stored.opt_state))
 
     def choose_batch_size(num_rows: int, row_entries: float) -> int:
         if batch_size is not None:
@@ -155,12 +148,14 @@ def minimize(
         bound, dataset = bind(loss, has_aux, args, fitted, split, data, choose_batch_size)
         bound = bound if ridge is None else with_ridge(bound, ridge)
         with automatic_context():
-            problem, method = options.trace(bound, dataset, layout, stored.opt_state)
+            problem, method, state_now = options.trace(
+                bound, dataset, layout, stored.opt_state
+            )
         return runner.solve(
             problem,
             method,
             fitted,
-            stored,
+            stored._replace(opt_state=state_now),
             is_new=not isinstance(state, MinimizeState),
             max_epochs=int(max_epochs),
             tol=tol if concrete(tol) is None else float(tol),

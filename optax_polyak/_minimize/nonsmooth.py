@@ -13,8 +13,8 @@ import optax
 
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._base.trees import Tree, norm, static_field
+from optax_polyak._minimize.tracing.programs import Program
 from optax_polyak._minimize.vectors import Layout, Point, Preconditioner, times
-from optax_polyak._tracing.programs import Program
 from optax_polyak._wrappers.penalties import L1
 from optax_polyak._wrappers.proximal import proximal
 

@@ -7,38 +7,42 @@ from typing import Any
 import jax
 import optax
 
-from optax_polyak._base.states import find_states
+from optax_polyak._base.readout import links
 from optax_polyak._base.trees import Tree, cast_like, same_shapes
 from optax_polyak._heuristics.auto_svrg.optimizer import AutoSVRGState, auto_svrg
 from optax_polyak._methods.refresh_schedules import periodic_refresh
+from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.methods.interface import Method
-from optax_polyak._minimize.methods.newton_svrg import NewtonSVRG, stored_form
+from optax_polyak._minimize.methods.newton_svrg import NewtonSVRG
 from optax_polyak._minimize.methods.optax_method import OptaxMethod
 from optax_polyak._minimize.nonsmooth import Constraint, L1Term, Term
 from optax_polyak._minimize.problem import Problem, trace_problem
+from optax_polyak._minimize.result import NewtonState
+from optax_polyak._minimize.tracing.programs import Trace
 from optax_polyak._minimize.vectors import Layout
-from optax_polyak._tracing.programs import Trace
 
 Projection = Callable[[Tree], Tree]
 # Up to here, rows are too few for batches to save the default method anything.
 _MAX_ROWS_FOR_ONE_BATCH = 1024
 
 
-def _check_state(
-    given: optax.OptState, init: Callable[[Tree], Any], layout: Layout
-) -> None:
-    if given is not None and not same_shapes(given, jax.eval_shape(init, layout.shapes)):
+def _current(given: optax.OptState, like: optax.OptState) -> optax.OptState:
+    if given is None or same_shapes(given, like):
+        return given
+    try:
+        return migrate(like, given)
+    except ValueError as error:
         raise ValueError(
             "`state` does not fit this optimizer and these parameters: pass those of "
             "the run that made it, or leave it out."
-        )
+        ) from error
 
 
 def _check_projected(optimizer: optax.GradientTransformation, layout: Layout) -> None:
-    for part in find_states(jax.eval_shape(optimizer.init, layout.shapes), AutoSVRGState):
-        if part.scales is not None or part.secants is not None:
+    for link in links(jax.eval_shape(optimizer.init, layout.shapes)):
+        if isinstance(link, AutoSVRGState) and (link.scales or link.secants):
             raise ValueError(
                 "With a projection auto_svrg would settle on a wrong point: give it "
                 "precondition=False and accelerate=False."
@@ -70,18 +74,19 @@ class Options:
 
     def trace(
         self, loss: BoundLoss, data: Dataset, layout: Layout, opt_state: optax.OptState
-    ) -> tuple[Problem, Method]:
-        """`opt_state` is the one to resume from, or None."""
+    ) -> tuple[Problem, Method, optax.OptState]:
+        """`opt_state` is the one to resume from, or None. It is returned migrated."""
         term = self._term(layout)
         if self._uses_newton:
-            _check_state(opt_state, stored_form, layout)
-            return trace_problem(loss, data, term, layout, needs_model=True), NewtonSVRG()
+            opt_state = _current(opt_state, NewtonState.first(layout.dtype))
+            problem = trace_problem(loss, data, term, layout, needs_model=True)
+            return problem, NewtonSVRG(), opt_state
 
         is_free, refresh = self.projection is None, periodic_refresh(data.steps_per_epoch)
         optimizer = self.optimizer or auto_svrg(
             refresh, precondition=is_free, accelerate=is_free
         )
-        _check_state(opt_state, optimizer.init, layout)
+        opt_state = _current(opt_state, jax.eval_shape(optimizer.init, layout.shapes))
         if not is_free:
             _check_projected(optimizer, layout)
         # Rows that fit in one chunk are tested all at once, so the loss need not be a mean.
@@ -89,6 +94,5 @@ class Options:
         tested = whole if data.chunk_size == data.num_rows else data
         problem = trace_problem(loss, tested, term, layout, needs_model=self.is_tested)
         flags = {"is_averaged": self.average, "is_tested": self.is_tested}
-        return problem, OptaxMethod.trace(
-            optimizer, opt_state, loss, problem, data, **flags
-        )
+        method = OptaxMethod.trace(optimizer, opt_state, loss, problem, data, **flags)
+        return problem, method, opt_state

@@ -15,9 +15,9 @@ from optax_polyak._base.trees import Tree, static_field
 from optax_polyak._minimize.inputs.dataset import Dataset, rows_in
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.nonsmooth import Term
+from optax_polyak._minimize.tracing.fingerprint import largest_array
+from optax_polyak._minimize.tracing.programs import Program, Trace
 from optax_polyak._minimize.vectors import Layout, Point, shapes_of
-from optax_polyak._tracing.fingerprint import largest_array
-from optax_polyak._tracing.programs import Program, Trace
 
 # Up to here the Hessian is held whole. Beyond, its eigenvectors cost more than they save.
 _MAX_DENSE = 512

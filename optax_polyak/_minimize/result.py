@@ -1,12 +1,14 @@
-"""What `minimize` returns. Stored results fix the fields of these classes."""
+"""What `minimize` returns."""
 
 import enum
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_polyak._base.scalars import counter
 from optax_polyak._base.trees import Tree
 
 
@@ -24,6 +26,19 @@ class Status(enum.IntEnum):
     saddle = 8
     stalled = 9
     not_a_mean = 10
+
+
+class NewtonState(NamedTuple):
+    """The default method has no state but its counts."""
+
+    learning_rate: jax.Array
+    num_skipped: jax.Array
+    num_passes: jax.Array  # over all the rows, besides those of the steps
+    num_steps: jax.Array
+
+    @classmethod
+    def first(cls, dtype: Any) -> "NewtonState":
+        return cls(jnp.zeros([], dtype), counter(), counter(), counter())
 
 
 class MinimizeState(NamedTuple):
@@ -76,7 +91,7 @@ class MinimizeResult(NamedTuple):
 
     @property
     def opt_state(self) -> optax.OptState:
-        """The optimizer's own part of `state`, for a training loop of your own."""
+        """The state of `optimizer`, for a training loop of your own."""
         return self.state.opt_state
 
     @property

@@ -14,7 +14,7 @@ from optax_polyak._minimize.methods.interface import Method
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.progress import ProgressBar
 from optax_polyak._minimize.result import History, MinimizeResult, MinimizeState, Status
-from optax_polyak._tracing.programs import call_compiled
+from optax_polyak._minimize.tracing.programs import call_compiled
 
 _SECONDS_PER_CALL = 0.2  # between returns to the host: about the work that Ctrl-C loses
 _MAX_EPOCHS_PER_CALL = 64

@@ -8,10 +8,10 @@ import optax
 
 from optax_polyak._base import arguments, settings
 from optax_polyak._base.branching import run_if
-from optax_polyak._base.leaves import holding_other_leaves
+from optax_polyak._base.descent import parts_of
+from optax_polyak._base.leaves import Trained, stand_ins
+from optax_polyak._base.readout import shown
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
-from optax_polyak._base.skipping import commit, counting_skips
-from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import (
     Tree,
     add_scale,
@@ -23,8 +23,6 @@ from optax_polyak._base.trees import (
     widen,
     zero_unless,
 )
-from optax_polyak._methods.adasls import LinesearchState
-from optax_polyak._methods.variance_reduction import SVRGState
 
 _NEEDS_THE_BATCH = (
     "`accumulate` cannot serve an optimizer that evaluates `value_fn`, which would see one "
@@ -47,6 +45,35 @@ class AccumulationState(NamedTuple):
     num_dropped: jax.Array  # in the whole run
     means: Means
     inner_state: optax.OptState
+
+
+class SkipCountState(NamedTuple):
+    """Gives `num_skipped` to an optimizer that shows none."""
+
+    num_skipped: jax.Array
+    inner_state: optax.OptState
+
+
+def _counting_skips(opt: Any) -> optax.GradientTransformationExtraArgs:
+    def init(params: Tree) -> optax.OptState:
+        state = opt.init(params)
+        has_count = shown(state, "num_skipped") is not None
+        return state if has_count else SkipCountState(counter(), state)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+        if not isinstance(state, SkipCountState):
+            return opt.update(updates, state, params, **extra)
+        updates, inner_state = opt.update(updates, state.inner_state, params, **extra)
+        return updates, state._replace(inner_state=inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _skipped(state: Any) -> optax.OptState:
+    """Inside a chain the skip is not counted. `num_dropped` still shows it."""
+    if not hasattr(state, "num_skipped"):
+        return state
+    return state._replace(num_skipped=increment(state.num_skipped))
 
 
 def _refuse(*arguments: Any, **keywords: Any) -> Any:
@@ -85,18 +112,20 @@ def accumulate(
     """
     arguments.check_optimizer(inner=inner)
     settings.check_settings(every_k=every_k)
-    opt = counting_skips(optax.with_extra_args_support(inner))
+    opt = _counting_skips(optax.with_extra_args_support(inner))
 
     def init(params: Tree) -> AccumulationState:
-        params, dtype = fill_shapes(params), scalar_dtype(params)
-        state = opt.init(params)
-        if find_states(state, LinesearchState | SVRGState):
+        if (parts := parts_of(inner)) and "value_fn" in parts.all_needs:
             raise ValueError(_NEEDS_THE_BATCH)
+        params = fill_shapes(stand_ins(params))
+        state, dtype = opt.init(params), scalar_dtype(params)
         trees = (optax.tree.zeros_like(widen(params)) for _ in range(2))
         means = Means(next(trees), next(trees), jnp.zeros([], dtype), jnp.zeros([], dtype))
         return AccumulationState(counter(), counter(), counter(), means, state)
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+        trained = Trained.of(init, updates, state, params)
+        updates, extra = trained.select(updates), trained.keywords(extra)
         given = {k: extra[k] for k in Means._fields if extra.get(k) is not None}
         for name in given.keys() - {"grad"}:
             arguments.real_scalar(given[name], f"`{name}`")
@@ -125,14 +154,15 @@ def accumulate(
             means = {k: getattr(old.means, k) for k in given}
             mean = cast_like(means.pop("updates"), updates)
             moves, new = opt.update(mean, old.inner_state, params, **extra | means)
-            new = commit(count > 0, cast_like(new, old.inner_state), old.inner_state)
+            new = cast_like(new, old.inner_state)
+            new = optax.tree.where(count > 0, new, _skipped(old.inner_state))
             return cast_like(zero_unless(count > 0, moves), updates), AccumulationState(
                 counter(), counter(), old.num_dropped, optax.tree.zeros_like(old.means), new
             )
 
         is_due = state.num_seen >= scalar(every_k, jnp.int32)
-        return run_if(
-            is_due, step, (optax.tree.zeros_like(cast_like(updates, updates)), state)
-        )
+        zeros = optax.tree.zeros_like(cast_like(updates, updates))
+        moves, state = run_if(is_due, step, (zeros, state))
+        return trained.as_updates(moves), state
 
-    return holding_other_leaves(optax.GradientTransformationExtraArgs(init, update))
+    return optax.GradientTransformationExtraArgs(init, update)

@@ -10,7 +10,7 @@ import numpy as np
 from optax_polyak._base.leaves import is_float
 from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
 from optax_polyak._base.settings import concrete
-from optax_polyak._base.trees import Tree
+from optax_polyak._base.trees import Tree, paths
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +34,9 @@ class Penalty:
                 lambda x: self._checked(strength, x) if is_float(x) else None, part
             )
 
+        if paths(self.strength) == paths(params):
+            pairs = zip(*map(jax.tree.leaves, (self.strength, params)), strict=True)
+            return [spread(*pair) for pair in pairs]
         try:
             jax.tree.map(
                 lambda *_: None, self.strength, params, is_leaf=lambda x: x is None

@@ -6,8 +6,8 @@ from typing import Any
 import optax
 
 from optax_polyak._base.arguments import require
-from optax_polyak._base.leaves import is_float, map_leaves
-from optax_polyak._base.trees import Tree, cast_like, subtract
+from optax_polyak._base.leaves import redirected
+from optax_polyak._base.trees import Tree
 
 
 def check_projection(projection: Any) -> None:
@@ -16,18 +16,6 @@ def check_projection(projection: Any) -> None:
             "`projection` must be a function of the parameters, such as "
             "optax.projections.projection_non_negative."
         )
-
-
-def redirected(fn: Callable[[Tree], Tree], params: Tree, updates: Tree) -> Tree:
-    """The updates that lead to fn(params + updates). Only floats move."""
-
-    def ahead(x: Any, u: Any) -> Any:
-        return optax.apply_updates(x, u) if is_float(x) and is_float(u) else x
-
-    def to(x: Any, u: Any, target: Any) -> Any:
-        return cast_like(subtract(target, x), u) if is_float(x) and is_float(u) else u
-
-    return map_leaves(to, params, updates, fn(map_leaves(ahead, params, updates)))
 
 
 def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:

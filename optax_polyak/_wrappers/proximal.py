@@ -8,68 +8,99 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments
-from optax_polyak._base.leaves import is_float, map_leaves
-from optax_polyak._base.scalars import positive_or
-from optax_polyak._base.skipping import SkipCountState, skip_counters
-from optax_polyak._base.states import find_states
+from optax_polyak._base.descent import Descent, DescentState, Prox, descend, parts_of
+from optax_polyak._base.leaves import is_float, redirected, stand_ins
+from optax_polyak._base.readout import INJECTED, links, shown
 from optax_polyak._base.trees import Tree, all_finite, same_shapes
-from optax_polyak._methods.adasls import LinesearchState
-from optax_polyak._methods.adasps import PolyakState
-from optax_polyak._methods.adasvrps import ProxyState
-from optax_polyak._methods.baselines.adasvrg import AdaSVRGState
-from optax_polyak._methods.variance_reduction import SVRGState
+from optax_polyak._methods.foreign import Foreign, ForeignState
+from optax_polyak._methods.snapshots import SVRGState
 from optax_polyak._wrappers.accumulation import AccumulationState
 from optax_polyak._wrappers.penalties import L2
-from optax_polyak._wrappers.projection import redirected
 
-_INJECTED = optax.InjectHyperparamsState | optax.InjectStatefulHyperparamsState
-
-
-def _step_size(state: optax.OptState) -> jax.Array:
-    """The last match is the innermost: `inject_hyperparams` lists its settings first."""
-    found = optax.tree.get_all_with_path(
-        state, "learning_rate", lambda _, x: hasattr(x, "dtype")
-    )
-    if not found:
-        raise ValueError(
-            "`proximal` needs the step size, and this optimizer's state has no "
-            "`learning_rate`: build it with optax.inject_hyperparams, or use polyak.adasps."
-        )
-    step_size = jnp.real(found[-1][1])
-    for proxy in find_states(state, ProxyState):
-        if not find_states(proxy, PolyakState | LinesearchState):  # which show their cap
-            step_size = jnp.minimum(step_size, positive_or(proxy.curvature.cap, jnp.inf))
-    return step_size
+_WRONG_POINT = (
+    "With momentum, a `direction` or a preconditioner, `proximal` would settle on a wrong "
+    "point: wrap the plain optimizer, and chain the rest to that."
+)
 
 
-def _check_steps_every_time(state: optax.OptState) -> None:
-    if find_states(state, AccumulationState | optax.MultiStepsState):
+def _is_along_the_gradient(state: Any) -> bool:
+    """Whether the state of an optimizer whose parts are unknown is that of a step −η·g."""
+    if isinstance(state, INJECTED):  # around optax.sgd, or around one of ours
+        inner = state.inner_state
+        return not jax.tree.leaves(inner) or _is_along_the_gradient(inner)
+    if isinstance(state, DescentState):
+        is_plain = state.direction is None and state.velocity is None
+        return is_plain and not isinstance(state.rule, ForeignState)
+    # Any other rule may hold numbers, but a preconditioner would hold arrays or a chain.
+    is_scalar = not any(x.ndim for x in jax.tree.leaves(state))
+    return is_scalar and hasattr(state, "learning_rate")
+
+
+def _check_foreign(opt: Any, params: Tree, penalty: Prox) -> None:
+    state = jax.eval_shape(opt.init, stand_ins(params))
+    kinds = [*map(type, links(state))]
+    if AccumulationState in kinds or optax.MultiStepsState in kinds:
         raise ValueError(
             "`proximal` would apply the penalty at every micro-batch: write "
             "polyak.accumulate(polyak.proximal(opt, penalty), every_k)."
         )
-    for part in find_states(state, SVRGState):
-        if not isinstance(part.inner_state, ProxyState | AdaSVRGState):
-            raise ValueError(
-                "`proximal` cannot wrap auto_svrg, which would undo the penalty's steps: "
-                "use polyak.adasvrps or adasvrls, or polyak.minimize with no optimizer."
-            )
-
-
-def _is_along_the_gradient(state: Any) -> bool:
-    """Whether the state is that of a step −η·g."""
-    if isinstance(state, SVRGState | ProxyState | SkipCountState):
-        return _is_along_the_gradient(state.inner_state)
-    if isinstance(state, _INJECTED):  # around optax.sgd, or around one of ours
-        return not jax.tree.leaves(state.inner_state) or _is_along_the_gradient(
-            state.inner_state
+    if kinds.count(SVRGState) > kinds.count(DescentState):
+        raise ValueError(
+            "`proximal` cannot wrap auto_svrg, which would undo the penalty's steps: "
+            "use polyak.adasvrps or adasvrls, or polyak.minimize with no optimizer."
         )
-    if isinstance(state, PolyakState | LinesearchState):
-        return True
-    # Any other rule may hold numbers, but a preconditioner would hold arrays or a chain.
-    fields = state if isinstance(state, dict) else dir(state)
-    is_scalar = not any(jnp.ndim(x) for x in jax.tree.leaves(state))
-    return is_scalar and ("learning_rate" in fields or isinstance(state, AdaSVRGState))
+    if shown(optax.tree.zeros_like(state), "learning_rate") is None:
+        raise ValueError(
+            "`proximal` needs the step size, and this optimizer's state has no "
+            "`learning_rate`: build it with optax.inject_hyperparams, or use polyak.adasps."
+        )
+    if not (isinstance(penalty, L2) or _is_along_the_gradient(state)):
+        raise ValueError(_WRONG_POINT)
+
+
+def _inside(parts: Descent, penalty: Prox) -> optax.GradientTransformationExtraArgs:
+    """For one of our optimizers, which applies the penalty as part of its step."""
+
+    def check(params: Tree) -> None:
+        if isinstance(parts.rule, Foreign):
+            _check_foreign(parts.rule.optimizer, params, penalty)
+        is_plain = parts.direction is None and parts.momentum is None and parts.sign < 0
+        if not (is_plain or isinstance(penalty, L2)):
+            raise ValueError(_WRONG_POINT)
+
+    proxes, checks = (*parts.proxes, _checked(penalty)), (*parts.checks, check)
+    return descend(parts, proxes=proxes, checks=checks)
+
+
+def _after(opt: Any, penalty: Prox) -> optax.GradientTransformationExtraArgs:
+    """For any other optimizer, by the contract of `readout.py`."""
+
+    def init(params: Tree) -> optax.OptState:
+        _check_foreign(opt, params, penalty)
+        return opt.init(params)
+
+    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
+        arguments.require(params=params)
+        steps, new = opt.update(updates, state, params, **extra)
+        # A skipped step stays skipped, unless the batch merely had no gradient.
+        floats = [g for g in jax.tree.leaves(updates) if is_float(g)]
+        is_flat = ~jnp.any(jnp.array([jnp.any(g != 0) for g in floats]))
+        moves = is_flat & all_finite(extra.get("value"))
+        moves |= shown(new, "num_skipped") == shown(state, "num_skipped")
+        step_size = shown(new, "learning_rate")
+        return redirected(_checked(penalty), params, steps, step_size, when=moves), new
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _checked(penalty: Prox) -> Prox:
+    def prox(point: Tree, step_size: jax.Array) -> Tree:
+        target = penalty(point, step_size)
+        if not same_shapes(*(jax.tree.leaves(x) for x in (target, point))):
+            raise ValueError("`penalty` must return a pytree like the parameters.")
+        return target
+
+    return prox
 
 
 def proximal(
@@ -93,8 +124,8 @@ def proximal(
     then decoupled weight decay. `update` needs `params`, and what `inner` needs.
 
     Args:
-        inner: An optimizer whose state shows its step size as `learning_rate`. Ours do, and
-            so do Optax's under `optax.inject_hyperparams`.
+        inner: One of our optimizers, one of Optax's under `optax.inject_hyperparams`, or
+            any other whose state has its step size as the attribute `learning_rate`.
         penalty: `l1`, `l2`, or any proximal operator ``prox(params, step_size)``.
 
     Returns:
@@ -119,41 +150,6 @@ def proximal(
             "`penalty` must be polyak.l1(strength), polyak.l2(strength), or a function "
             "prox(params, step_size)."
         )
-    opt = optax.with_extra_args_support(inner)
-
-    def init(params: Tree) -> optax.OptState:
-        state = opt.init(params)
-        _step_size(state)
-        _check_steps_every_time(state)
-        if not (isinstance(penalty, L2) or _is_along_the_gradient(state)):
-            raise ValueError(
-                "With momentum, a `direction` or a preconditioner, `proximal` would settle "
-                "on a wrong point: wrap the plain optimizer, and chain the rest to that."
-            )
-        return state
-
-    def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
-        arguments.require(params=params)
-        steps, new = opt.update(updates, state, params, **extra)
-        step_size = _step_size(new)
-
-        # A skipped step stays skipped, unless the batch merely had no gradient.
-        floats = [g for g in jax.tree.leaves(updates) if is_float(g)]
-        is_flat = ~jnp.any(jnp.array([jnp.any(g != 0) for g in floats]))
-        moves = is_flat & all_finite(extra.get("value"))
-        before, after = skip_counters(state), skip_counters(new)
-        moves |= after[0] == before[0] if before else True
-
-        def prox(point: Tree) -> Tree:
-            target = penalty(point, step_size)
-            if not same_shapes(*(jax.tree.leaves(x) for x in (target, point))):
-                raise ValueError("`penalty` must return a pytree like the parameters.")
-            return target
-
-        return map_leaves(
-            lambda u, moved: jnp.where(moves, moved, u) if is_float(u) else u,
-            steps,
-            redirected(prox, params, steps),
-        ), new
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    if parts := parts_of(inner):
+        return _inside(parts, penalty)
+    return _after(optax.with_extra_args_support(inner), penalty)

@@ -85,6 +85,6 @@ def test_the_source_uses_no_private_api_callback_or_compiler_option():
         assert not re.search(forbidden, path.read_text("utf-8")), path
 
 
-@pytest.mark.parametrize("cls", _stored._CLASSES.values())
+@pytest.mark.parametrize("cls", _stored._CLASSES)
 def test_a_class_shows_its_source(cls):
     assert inspect.getsource(cls).startswith(f"class {cls.__name__}")

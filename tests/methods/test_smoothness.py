@@ -10,7 +10,9 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import optax_polyak as polyak
-from optax_polyak._base.objective import Objective
+from optax_polyak._base.arguments import Batch
+from optax_polyak._base.leaves import Trained
+from optax_polyak._base.objective import Direction, Estimator
 from optax_polyak._methods.line import Line
 from optax_polyak._methods.smoothness import is_smooth
 from tests import reference as ref
@@ -39,7 +41,9 @@ def verdicts(f):
         value, g = jax.value_and_grad(f)(x)
         opt = polyak.sls(max_learning_rate=None, decrease_factor=0.8, slope_rtol=0.5)
         gamma = opt.update(g, opt.init(x), x, value=value, value_fn=f)[1].learning_rate
-        line = Line.of(Objective(value, g, f), x, g, g, jnp.float32)
+        batch = Batch.of(Trained(g, x), {"value": value, "value_fn": f}, ["value_fn"])
+        objective = Estimator().objective(None, batch)[0]
+        line = Line.of(objective, Direction(g, g @ g / objective.unit))
         return is_smooth(line, gamma / 0.8, 2 * gamma)[0]
 
     return judge(np.random.default_rng(0).uniform(0.001, 1, (400, 300)).astype("f"))

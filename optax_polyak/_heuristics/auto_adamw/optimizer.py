@@ -6,11 +6,9 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, settings
-from optax_polyak._base.decay import decayed_weights
 from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, scalar
 from optax_polyak._base.sharding import on_automatic_axes
-from optax_polyak._base.states import require_current
 from optax_polyak._base.trees import Tree
 from optax_polyak._heuristics.auto_adamw.step import (
     AutoAdamWState,
@@ -20,6 +18,8 @@ from optax_polyak._heuristics.auto_adamw.step import (
     step,
 )
 from optax_polyak._heuristics.auto_adamw.step_size import default_momentum
+from optax_polyak._heuristics.auto_adamw.units import Units
+from optax_polyak._heuristics.decay import decayed_weights
 
 
 def auto_adamw(
@@ -119,7 +119,8 @@ def auto_adamw(
         **extra: Any,
     ) -> tuple[Tree, AutoAdamWState]:
         arguments.require(params=params)
-        require_current(state, AutoAdamWState)
+        arguments.require_current(state, AutoAdamWState)
+        arguments.require_current(state.units, Units)
         dtype, bound = state.learning_rate.dtype, None
         if (f_min := default_bound if f_min is None else f_min) is not None:
             gap = arguments.loss_value(value, dtype) - scalar(f_min, dtype)

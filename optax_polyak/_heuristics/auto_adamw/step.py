@@ -88,7 +88,7 @@ def _begin(
 
     def read() -> Units:
         found = trained_leaves(params, pretrained, dtype) & (state.num_steps == 0)
-        units = state.units.marking(found)
+        units = state.units._replace(trained=state.units.trained | found)
         first = first_units(params, grads, units.trained, dtype)
         return units._replace(first=jnp.where(begins, first, units.first))
 

@@ -85,9 +85,7 @@ def ramp(t: jax.Array, total: jax.Array) -> jax.Array:
 
 
 class StepSize(NamedTuple):
-    # Of the prior. A migrated state holds minus its Polyak ratio here until its next step,
-    # since the share follows from that ratio only with `total_steps`.
-    share: jax.Array
+    share: jax.Array  # of the prior
     trend: jax.Array  # a running mean of the slope's sign
     rise: jax.Array  # the logarithm of the gradient's growth while no step fell short
     num_backoffs: jax.Array
@@ -123,9 +121,6 @@ class StepSize(NamedTuple):
         Later on, noise makes the slope negative at any useful step size, so the share no
         longer follows it down. A new model's still rises unless the steps overshoot.
         """
-        share = jnp.where(
-            self.share < 0, jnp.sqrt(abs(self.share) / _peak(total)), self.share
-        )
         steps, sign = search_steps(total), jnp.sign(slope)
         lengthens = (t <= 2 * steps) & ~(self.is_backed_off & self.overshoots)
         later = jnp.where(lengthens, jnp.log(_LENGTHENING) / steps, 0)
@@ -139,7 +134,7 @@ class StepSize(NamedTuple):
                 -jnp.log1p(1 / jnp.maximum(t - 1, 1)),
             ],
         )
-        share *= jnp.exp(jnp.where(self.is_pretrained, if_pretrained, if_new))
+        share = self.share * jnp.exp(jnp.where(self.is_pretrained, if_pretrained, if_new))
         return self._replace(share=jnp.minimum(share, 1))
 
     def back_off(self, slope: jax.Array, change: jax.Array) -> "StepSize":

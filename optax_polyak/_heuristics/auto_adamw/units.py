@@ -79,23 +79,18 @@ class Units(NamedTuple):
     first: jax.Array  # 0 until the leaf has had a gradient
     growth: jax.Array  # 1 or more, except for a small scalar
     # The largest unit so far, within a bound. A table that has grown from a small start
-    # then steps as if it had started at its usual size. It is −1 for a pretrained leaf.
+    # then steps as if it had started at its usual size.
     kept: jax.Array
+    trained: jax.Array  # whether the leaf is pretrained
 
     @classmethod
     def unknown(cls, count: int, dtype: Any) -> "Units":
-        return cls(jnp.zeros(count, dtype), jnp.ones(count, dtype), jnp.zeros(count, dtype))
+        first, growth, kept = (jnp.full(count, x, dtype) for x in (0, 1, 0))
+        return cls(first, growth, kept, jnp.zeros(count, bool))
 
     @property
     def current(self) -> jax.Array:
         return jnp.maximum(self.first * self.growth, self.kept)
-
-    @property
-    def trained(self) -> jax.Array:
-        return self.kept < 0
-
-    def marking(self, trained: jax.Array) -> "Units":
-        return self._replace(kept=jnp.where(trained, -1, self.kept))
 
     def grow(
         self, params: Sequence[jax.Array], slopes: jax.Array, may_grow: jax.Array
@@ -125,5 +120,5 @@ class Units(NamedTuple):
         usual = np.array([max(min(matrix_shape(x)), 1) ** -0.5 for x in params], dtype)
         most_kept = jnp.where(keeps & ~is_scale, _LARGEST_KEPT * usual, 0)
         kept = jnp.maximum(self.kept, jnp.minimum(self.first * growth, most_kept))
-        growth = jnp.where(self.trained, 1, growth)
-        return Units(self.first, growth, kept).marking(self.trained)
+        growth, kept = jnp.where(self.trained, 1, growth), jnp.where(self.trained, 0, kept)
+        return self._replace(growth=growth, kept=kept)

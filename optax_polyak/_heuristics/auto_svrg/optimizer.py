@@ -1,18 +1,21 @@
 """`auto_svrg`, put together from its step size, scaling, acceleration and recovery."""
 
-import functools
+from typing import Any
 
 import chex
 import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.scalars import counter, positive_or
-from optax_polyak._base.skipping import commit
+from optax_polyak._base import arguments
+from optax_polyak._base.keys import injects_raw_key
+from optax_polyak._base.leaves import Trained, stand_ins
+from optax_polyak._base.scalars import counter, increment, positive_or
 from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
+    fill_shapes,
     norm,
     scale,
     subtract,
@@ -21,13 +24,14 @@ from optax_polyak._base.trees import (
 from optax_polyak._heuristics.auto_svrg import momentum, recovery, step_size
 from optax_polyak._heuristics.auto_svrg.extrapolation import extrapolate
 from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
-from optax_polyak._methods.variance_reduction import (
-    Method,
+from optax_polyak._methods.proxy import VarianceReduction
+from optax_polyak._methods.snapshots import (
     Outcome,
     Refresh,
     RefreshProb,
     Sample,
-    variance_reduced,
+    Snapshots,
+    SVRGState,
 )
 
 # Divides the step where the loss is concave, since steps there grow by themselves. At
@@ -54,7 +58,7 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
         secants=secants,
         velocity=jump,
     )
-    first = step_size.first_step_size(ahead, event.new, event.value)
+    first = step_size.first_step_size(ahead, event.new, event.batch.value)
     ahead = ahead._replace(learning_rate=positive_or(state.learning_rate, first))
 
     rose, back = recovery.reject_if_worse(state, move, event.old, event.new)
@@ -63,11 +67,12 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
 
 
 def _step(
-    old: AutoSVRGState, sample: Sample, findings: step_size.Findings, outcome: Outcome
+    outer: SVRGState, sample: Sample, findings: step_size.Findings, outcome: Outcome
 ) -> tuple[Tree, AutoSVRGState]:
+    old, snapshot = outer.inner_state, outer.snapshot
     dtype, jumping = old.learning_rate.dtype, old.jump_pending
-    num_epochs = jnp.maximum(outcome.num_refreshes, 1)
-    epoch_length = outcome.num_steps.astype(dtype) / num_epochs.astype(dtype)
+    num_epochs = jnp.maximum(outer.num_refreshes, 1)
+    epoch_length = outer.num_steps.astype(dtype) / num_epochs.astype(dtype)
     state, rate = step_size.measure(old, findings, epoch_length)
     if state.scales is not None:
         scales = state.scales.add(sample.snapshot_grad, findings.grad_norm)
@@ -75,7 +80,7 @@ def _step(
 
     # A new snapshot is x itself, so its full gradient serves as it is.
     change = zero_unless(~jumping, findings.change)
-    grad = add_scale(change, 1, outcome.snapshot.full_grad)
+    grad = add_scale(change, 1, snapshot.full_grad)
     rate = jnp.where(jumping & (state.num_vetoes > 0), 0, rate)
     concave = findings.curvature < 0
     rate = jnp.where(concave, rate / _CONCAVE_BRAKE, rate)
@@ -89,13 +94,14 @@ def _step(
     state = state._replace(
         num_strikes=counter(), velocity=velocity, jump_pending=jnp.array(False)
     )
-    state = commit(outcome.usable, cast_like(state, old), old)
+    skipped = old._replace(num_skipped=increment(old.num_skipped))
+    state = optax.tree.where(outcome.usable, cast_like(state, old), skipped)
     updates = zero_unless(outcome.usable, updates)
-    return recovery.undo_overflow(
-        state, updates, sample.params, findings.grad_norm, outcome
-    )
+    back = subtract(snapshot.point, sample.batch.params)
+    return recovery.undo_overflow(state, updates, back, findings.grad_norm, outcome)
 
 
+@injects_raw_key
 def auto_svrg(
     refresh_prob: RefreshProb,
     *,
@@ -152,8 +158,22 @@ def auto_svrg(
         Kovalev et al., Don't Jump Through Hoops and Remove Those Loops: SVRG and Katyusha
         are Better Without the Outer Loop, ALT, 2020.
     """
-    init = functools.partial(
-        AutoSVRGState.empty, precondition=precondition, accelerate=accelerate
-    )
-    method = Method(init, step_size.observe, _step, _refresh)
-    return variance_reduced(method, refresh_prob, key)
+    snapshots = Snapshots(refresh_prob, key)
+
+    def init(params: Tree) -> SVRGState:
+        arguments.check_unmasked(params)
+        params = fill_shapes(stand_ins(params))
+        return snapshots.init(params, AutoSVRGState.empty(params, precondition, accelerate))
+
+    def update(updates: Tree, state: Any, params: Tree = None, **keywords: Any) -> Any:
+        arguments.require_current(state, SVRGState)
+        trained = Trained.of(init, updates, state, params)
+        batch = arguments.Batch.of(trained, keywords, VarianceReduction.needs)
+        sample = Sample.of(batch, state.snapshot)
+        findings, is_finite = step_size.observe(state.inner_state, sample, state.snapshot)
+        state, outcome = snapshots.advance(state, sample, is_finite, _refresh)
+        step, inner_state = _step(state, sample, findings, outcome)
+        step = trained.as_updates(cast_like(step, batch.updates))
+        return step, state._replace(inner_state=inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)

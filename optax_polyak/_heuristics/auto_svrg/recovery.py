@@ -5,10 +5,10 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import counter, positive_or, quotient
-from optax_polyak._base.trees import Tree, dot, scale, subtract
+from optax_polyak._base.trees import Tree, dot, scale
 from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
 from optax_polyak._heuristics.auto_svrg.step_size import BACK_OFF
-from optax_polyak._methods.variance_reduction import Outcome, Snapshot
+from optax_polyak._methods.snapshots import Outcome, Snapshot
 
 # Divides the averages at a back-off, since they were measured at the rejected points.
 _FORGETTING = 10
@@ -58,7 +58,7 @@ def reject_if_worse(
 def undo_overflow(
     state: AutoSVRGState,
     updates: Tree,
-    params: Tree,
+    to_snapshot: Tree,
     snapshot_grad_norm: jax.Array,
     outcome: Outcome,
 ) -> tuple[Tree, AutoSVRGState]:
@@ -70,5 +70,4 @@ def undo_overflow(
     reset = _back_off(state)._replace(
         num_strikes=counter(), velocity=optax.tree.zeros_like(state.velocity)
     )
-    to_snapshot = subtract(outcome.snapshot.point, params)
     return optax.tree.where(out, (to_snapshot, reset), (updates, state))

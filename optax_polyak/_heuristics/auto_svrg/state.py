@@ -1,4 +1,4 @@
-"""The state that the parts of `auto_svrg` share. Checkpoints fix its fields."""
+"""The state that the parts of `auto_svrg` share."""
 
 from typing import NamedTuple
 

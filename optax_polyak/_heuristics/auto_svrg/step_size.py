@@ -9,7 +9,7 @@ from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, dot, scale, subtract
 from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
 from optax_polyak._methods.secants import GROWTH, SecantSums
-from optax_polyak._methods.variance_reduction import Sample, Snapshot
+from optax_polyak._methods.snapshots import Sample, Snapshot
 
 # Of the measured step size. Noise stops shrinking at about 1, and the measure is rough.
 _SAFETY = 0.4
@@ -40,7 +40,7 @@ def observe(
     square = dot(sample.snapshot_grad, sample.snapshot_grad, dtype, unit)
     findings = Findings(
         change=change,
-        curvature=dot(subtract(sample.params, snapshot.point), change, dtype),
+        curvature=dot(subtract(sample.batch.params, snapshot.point), change, dtype),
         variation=dot(change, state.precondition(change), dtype, unit),
         unit=unit,
         grad_norm=jnp.sqrt(square) * jnp.sqrt(unit),

@@ -1,39 +1,43 @@
 """AdaGrad-Norm: one step size from the sum of squared gradients."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
-from optax_polyak._base.leaves import holding_other_leaves
-from optax_polyak._base.scalars import Scalar, Sum, counter, is_positive, scalar
-from optax_polyak._base.skipping import step_or_skip
+from optax_polyak._base import settings
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
+from optax_polyak._base.scalars import Scalar, Sum, is_positive, scalar
 from optax_polyak._base.trees import Tree, dot, scalar_dtype
 
 
-class AdaGradNormState(NamedTuple):
-    learning_rate: jax.Array
-    num_skipped: jax.Array
+class AdaGradState(NamedTuple):
     squares: Sum
 
 
-def empty_adagrad(params: Tree) -> AdaGradNormState:
-    dtype = scalar_dtype(params)
-    return AdaGradNormState(jnp.zeros([], dtype), counter(), Sum.zero(dtype))
+def adagrad_step(squares: Sum, g: Tree, rate: Any, b0: Any, unit: Any = None) -> Step:
+    """η = rate/√(b0² + Σ‖g‖²/unit), with the new sum as its state."""
+    square = dot(g, g, squares.total.dtype, unit)
+    squares = squares.add(square)
+    eta = rate / jnp.sqrt(b0**2 + squares.total)
+    usable = is_positive(square) & is_positive(squares.total) & jnp.isfinite(eta)
+    return Step(eta, usable, squares)
 
 
-def adagrad_step(
-    grad: Tree, state: AdaGradNormState, rate: Any, b0: Any, unit: Any, usable: Any
-) -> tuple[Tree, AdaGradNormState]:
-    """−rate·g/√(b0² + Σ‖g‖²/unit)."""
-    square = dot(grad, grad, state.learning_rate.dtype, unit)
-    squares = state.squares.add(square)
-    step = rate / jnp.sqrt(b0**2 + squares.total)
-    usable &= is_positive(square) & is_positive(squares.total) & jnp.isfinite(step)
-    new = AdaGradNormState(step, state.num_skipped, squares)
-    return step_or_skip(usable, -step, grad, new, state)
+@dataclasses.dataclass(frozen=True)
+class AdaGradNorm(Rule):
+    learning_rate: Scalar
+    b0: Scalar
+
+    def init(self, params: Tree) -> AdaGradState:
+        return AdaGradState(Sum.zero(scalar_dtype(params)))
+
+    def step_size(self, state: AdaGradState, f: Objective, d: Direction) -> Step:
+        rate, b0 = (scalar(x, f.batch.dtype) for x in (self.learning_rate, self.b0))
+        step = adagrad_step(state.squares, d.d, rate, b0)
+        return step._replace(state=AdaGradState(step.state))
 
 
 def adagrad_norm(
@@ -69,20 +73,4 @@ def adagrad_norm(
         2019.
     """
     settings.check_settings(learning_rate=learning_rate, b0=b0)
-
-    def update(
-        updates: Tree,
-        state: Any,
-        params: Tree = None,
-        *,
-        value: Scalar | None = None,
-        **extra_args: Any,
-    ) -> tuple[Tree, AdaGradNormState]:
-        dtype = state.learning_rate.dtype
-        usable = value is None or jnp.isfinite(arguments.loss_value(value, dtype))
-        rate = scalar(learning_rate, dtype)
-        return adagrad_step(updates, state, rate, scalar(b0, dtype), None, usable)
-
-    return holding_other_leaves(
-        optax.GradientTransformationExtraArgs(empty_adagrad, update)
-    )
+    return descend(Descent(AdaGradNorm(learning_rate, b0)))

@@ -1,5 +1,6 @@
 """AdaSVRG: AdaGrad-Norm on the variance-reduced gradient."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -10,7 +11,9 @@ import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.branching import run_if
-from optax_polyak._base.keys import key_at
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.keys import injects_raw_key, key_at
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, Sum, counter, positive_or, scalar
 from optax_polyak._base.trees import (
     Tree,
@@ -21,43 +24,93 @@ from optax_polyak._base.trees import (
     subtract,
     widen,
 )
-from optax_polyak._methods.baselines.adagrad_norm import (
-    AdaGradNormState,
-    adagrad_step,
-    empty_adagrad,
-)
-from optax_polyak._methods.variance_reduction import (
-    Method,
+from optax_polyak._methods.baselines.adagrad_norm import adagrad_step
+from optax_polyak._methods.curvature import Mu
+from optax_polyak._methods.proxy import VarianceReduction
+from optax_polyak._methods.snapshots import (
     Outcome,
     Refresh,
     RefreshProb,
     Sample,
     Snapshot,
-    gradient_estimate,
-    observe_estimate,
-    variance_reduced,
+    Snapshots,
 )
 
 _PROBE_LENGTH = 1e-2  # of the move to w₋₁, relative to max(‖w₀‖, 1)
 
 
-class AdaSVRGState(NamedTuple):
-    adagrad: AdaGradNormState  # its sum is divided by `grad_norm`, to stay in range
-    grad_norm: jax.Array  # ‖∇f(w)‖ at the snapshot that the sum started from
-    next_grad_norm: jax.Array  # the same at a snapshot taken in this step, or 0
+class SnapshotNorms(NamedTuple):
+    grad_norm: jax.Array  # ‖∇f(w)‖
     curvature: jax.Array  # max L_k
-    next_curvature: jax.Array
+
+    @classmethod
+    def unknown(cls, params: Tree) -> "SnapshotNorms":
+        return cls(*(jnp.zeros([], scalar_dtype(params)) for _ in range(2)))
 
 
-def _probe(event: Refresh, dtype: Any) -> Snapshot:
+@dataclasses.dataclass(frozen=True)
+class _Measured(Mu):
+    """μ is 0. This measures the `SnapshotNorms`, and tells the rule of each refresh."""
+
+    needs_curvature: bool
+
+    def init(self, params: Tree) -> SnapshotNorms:
+        return SnapshotNorms.unknown(params)
+
+    def refresh(self, state: SnapshotNorms, event: Refresh) -> tuple[SnapshotNorms, bool]:
+        dtype, curvature = event.batch.dtype, state.curvature
+        if self.needs_curvature:
+            old = run_if(event.is_first, lambda _: _probe(event), event.old)
+            distance, change = (norm(x, dtype) for x in subtract(event.new, old))
+            curvature = jnp.maximum(curvature, positive_or(change / distance, 0))
+        grad_norm = positive_or(norm(event.new.full_grad, dtype), state.grad_norm)
+        return SnapshotNorms(grad_norm, curvature), True
+
+    def estimate(
+        self, state: Any, seen: Any, f_i: Sample, c: Tree, outcome: Outcome
+    ) -> Any:
+        told = state, outcome.is_refreshed & ~outcome.is_first
+        return jnp.zeros_like(state.curvature), {"at_snapshot": told}, state
+
+
+def _probe(event: Refresh) -> Snapshot:
     """w₋₁: a small random move from the first snapshot."""
-    point = event.new.point
+    point, dtype = event.new.point, event.batch.dtype
     move = optax.tree.random_like(key_at(event.key, counter(), "probe"), widen(point))
     length = _PROBE_LENGTH * jnp.maximum(norm(point, dtype), 1)
     point = cast_like(add_scale(point, length / norm(move, dtype), move), point)
-    return Snapshot(point, event.full_grad_fn(point))
+    return Snapshot(point, event.batch.full_grad_fn(point))
 
 
+class AdaSVRGState(NamedTuple):
+    squares: Sum  # divided by `grad_norm`, to stay in range
+    norms: SnapshotNorms  # at the snapshot that the sum started from
+
+
+@dataclasses.dataclass(frozen=True)
+class AdaSVRG(Rule):
+    learning_rate: Scalar | None
+
+    def init(self, params: Tree) -> AdaSVRGState:
+        return AdaSVRGState(Sum.zero(scalar_dtype(params)), SnapshotNorms.unknown(params))
+
+    def step_size(self, state: AdaSVRGState, f: Objective, d: Direction) -> Step:
+        # A snapshot serves from the step after it is taken, except for the first.
+        latest, is_refreshed = f.at_snapshot
+        norms = optax.tree.where(state.norms.grad_norm > 0, state.norms, latest)
+        unit = positive_or(norms.grad_norm, 1)
+        if self.learning_rate is None:
+            # Until some curvature shows, as on a linear stretch, move as the probe did.
+            rate = positive_or(unit / norms.curvature / math.sqrt(2), _PROBE_LENGTH)
+        else:
+            rate = scalar(self.learning_rate, unit.dtype)
+        step = adagrad_step(state.squares, d.d, rate / jnp.sqrt(unit), 0, unit)
+        restarted = AdaSVRGState(Sum.zero(unit.dtype), latest)
+        new = optax.tree.where(is_refreshed, restarted, AdaSVRGState(step.state, norms))
+        return step._replace(state=new)
+
+
+@injects_raw_key
 def adasvrg(
     refresh_prob: RefreshProb,
     *,
@@ -105,46 +158,6 @@ def adasvrg(
         Learning, 2022.
     """
     settings.check_optional(learning_rate=learning_rate)
-
-    def init(params: Tree) -> AdaSVRGState:
-        zeros = (jnp.zeros([], scalar_dtype(params)) for _ in range(4))
-        return AdaSVRGState(empty_adagrad(params), *zeros)
-
-    def refresh(state: AdaSVRGState, event: Refresh) -> tuple[AdaSVRGState, bool]:
-        dtype = state.curvature.dtype
-        grad_norm = positive_or(norm(event.new.full_grad, dtype), state.grad_norm)
-        state = state._replace(next_grad_norm=grad_norm)
-        if learning_rate is not None:
-            return state, True
-        old = run_if(event.is_first, lambda _: _probe(event, dtype), event.old)
-        distance, change = (norm(x, dtype) for x in subtract(event.new, old))
-        curvature = jnp.maximum(state.curvature, positive_or(change / distance, 0))
-        return state._replace(next_curvature=curvature), True
-
-    def restart(state: AdaSVRGState, when: jax.Array) -> AdaSVRGState:
-        restarted = AdaSVRGState(
-            state.adagrad._replace(squares=Sum.zero(state.curvature.dtype)),
-            grad_norm=state.next_grad_norm,
-            next_grad_norm=jnp.zeros_like(state.grad_norm),
-            curvature=state.next_curvature,
-            next_curvature=state.next_curvature,
-        )
-        return optax.tree.where(when & (state.next_grad_norm > 0), restarted, state)
-
-    def step(state: AdaSVRGState, sample: Sample, estimate: Tree, outcome: Outcome) -> Any:
-        # A snapshot serves from the step after it is taken, except for the first.
-        state = restart(state, outcome.is_first)
-        unit = positive_or(state.grad_norm, 1)
-        if learning_rate is None:
-            # Until some curvature shows, as on a linear stretch, move as the probe did.
-            rate = positive_or(unit / state.curvature / math.sqrt(2), _PROBE_LENGTH)
-        else:
-            rate = scalar(learning_rate, unit.dtype)
-        grad = gradient_estimate(estimate, outcome)
-        updates, adagrad = adagrad_step(
-            grad, state.adagrad, rate / jnp.sqrt(unit), 0, unit, outcome.usable
-        )
-        return updates, restart(state._replace(adagrad=adagrad), jnp.array(True))
-
-    method = Method(init, observe_estimate, step, refresh, learning_rate is None)
-    return variance_reduced(method, refresh_prob, key)
+    snapshots = Snapshots(refresh_prob, key, probes=learning_rate is None)
+    estimator = VarianceReduction(snapshots, _Measured(snapshots.probes), needs_depth=False)
+    return descend(Descent(AdaSVRG(learning_rate), estimator))

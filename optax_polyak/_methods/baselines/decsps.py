@@ -1,21 +1,46 @@
 """DecSPS: a Polyak step size that decays as 1/√t."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
-from optax_polyak._base.descent import descend
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
-from optax_polyak._methods.adasps import polyak_rule
+from optax_polyak._base.trees import Tree, scalar_dtype
+from optax_polyak._methods.polyak_ratio import Polyak
 
 
-class DecSPSMemory(NamedTuple):
-    # 0 before the first usable step, and negated while all losses have been below `f_min`.
-    smallest_ratio: jax.Array
+class DecSPSState(NamedTuple):
+    smallest_ratio: jax.Array  # 0 before the first usable step
     num_steps: jax.Array
+
+
+@dataclasses.dataclass(frozen=True)
+class DecSPS(Rule):
+    c: Scalar
+    max_learning_rate: Scalar | None
+    needs = ("value",)
+
+    def __post_init__(self) -> None:
+        settings.check_settings(c=self.c)
+        settings.check_optional(max_learning_rate=self.max_learning_rate)
+
+    def init(self, params: Tree) -> DecSPSState:
+        return DecSPSState(jnp.zeros([], scalar_dtype(params)), counter())
+
+    def step_size(self, state: DecSPSState, f: Objective, d: Direction) -> Step:
+        _, ratio, gap, is_usable = Polyak.of(f, d)
+        smallest = jnp.minimum(ratio, positive_or(state.smallest_ratio, jnp.inf))
+        eta, count = smallest / scalar(self.c, ratio.dtype), increment(state.num_steps)
+        if self.max_learning_rate is not None:
+            eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
+        eta /= jnp.sqrt(count.astype(eta.dtype))
+        return Step(eta, is_usable, DecSPSState(smallest, count), gap=gap)
 
 
 def scale_by_decsps(
@@ -41,26 +66,7 @@ def scale_by_decsps(
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         1.0
     """
-    settings.check_settings(c=c)
-
-    def step_size(
-        memory: DecSPSMemory, D: jax.Array, ratio: jax.Array, is_below: Any
-    ) -> Any:
-        old = memory.smallest_ratio
-        smallest = jnp.minimum(
-            ratio, positive_or(jnp.where(is_below, abs(old), old), jnp.inf)
-        )
-        kept = jnp.where(is_below, positive_or(old, -smallest), smallest)
-        count = increment(memory.num_steps)
-        eta = smallest / scalar(c, D.dtype)
-        if max_learning_rate is not None:
-            eta = jnp.minimum(eta, positive_or(scalar(max_learning_rate, D.dtype), jnp.inf))
-        return eta / jnp.sqrt(count.astype(D.dtype)), DecSPSMemory(kept, count)
-
-    def empty(dtype: Any) -> DecSPSMemory:
-        return DecSPSMemory(jnp.zeros([], dtype), counter())
-
-    return polyak_rule(empty, step_size, f_min, max_learning_rate)
+    return descend(Descent(DecSPS(c, max_learning_rate), f_min=f_min, sign=1))
 
 
 def decsps(
@@ -107,5 +113,4 @@ def decsps(
         Orvieto et al., Dynamics of SGD with Stochastic Polyak Stepsizes: Truly Adaptive
         Variants and Convergence to Exact Solution, NeurIPS, 2022.
     """
-    rule = scale_by_decsps(c, f_min=f_min, max_learning_rate=max_learning_rate)
-    return descend(rule, direction=direction)
+    return descend(Descent(DecSPS(c, max_learning_rate), f_min=f_min, direction=direction))

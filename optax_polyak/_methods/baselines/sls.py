@@ -1,11 +1,27 @@
 """SLS: the Armijo step itself as the step size."""
 
+import dataclasses
+
 import optax
 
-from optax_polyak._base.descent import descend
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import Scalar
-from optax_polyak._methods.adasls import linesearch_rule
-from optax_polyak._methods.armijo import Armijo
+from optax_polyak._base.trees import Tree
+from optax_polyak._methods.armijo import Armijo, Searching, SearchState
+from optax_polyak._methods.line import Line
+
+
+@dataclasses.dataclass(frozen=True)
+class SLS(Searching):
+    armijo: Armijo
+
+    def init(self, params: Tree) -> SearchState:
+        return SearchState.first(params, None)
+
+    def step_size(self, state: SearchState, f: Objective, d: Direction) -> Step:
+        search = self.armijo.search(Line.of(f, d), state.armijo_step)
+        return search.step(search.gamma, state, None)
 
 
 def scale_by_sls(
@@ -39,10 +55,7 @@ def scale_by_sls(
         Array(-1., dtype=float32)
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start, growth)
-    # It has no memory, which its state holds as an empty tuple.
-    return linesearch_rule(
-        lambda dtype: (), lambda state, line, search: (search.gamma, (), search), armijo
-    )
+    return descend(Descent(SLS(armijo), sign=1, needs=("grad",)))
 
 
 def sls(
@@ -99,11 +112,5 @@ def sls(
         Vaswani et al., Painless Stochastic Gradient: Interpolation, Line-Search, and
         Convergence Rates, NeurIPS, 2019.
     """
-    rule = scale_by_sls(
-        max_learning_rate=max_learning_rate,
-        decrease_factor=decrease_factor,
-        slope_rtol=slope_rtol,
-        growth=growth,
-        warm_start=warm_start,
-    )
-    return descend(rule, direction=direction)
+    armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start, growth)
+    return descend(Descent(SLS(armijo), direction=direction))

@@ -1,15 +1,47 @@
 """SPS and SPS_max: the stochastic Polyak step size."""
 
-from typing import Any
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
-from optax_polyak._base.descent import descend
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._methods.adasps import polyak_rule
+from optax_polyak._base.trees import Tree, scalar_dtype
+from optax_polyak._methods.polyak_ratio import Polyak
+
+
+class SPSState(NamedTuple):
+    eta: jax.Array  # η_{t−1}, which starts at 1
+
+
+@dataclasses.dataclass(frozen=True)
+class SPS(Rule):
+    c: Scalar
+    max_learning_rate: Scalar | None
+    growth: Scalar | None
+    needs = ("value",)
+
+    def __post_init__(self) -> None:
+        settings.check_settings(c=self.c)
+        settings.check_optional(growth=self.growth)
+
+    def init(self, params: Tree) -> SPSState:
+        return SPSState(jnp.ones([], scalar_dtype(params)))
+
+    def step_size(self, state: SPSState, f: Objective, d: Direction) -> Step:
+        _, ratio, gap, is_usable = Polyak.of(f, d)
+        eta = ratio / scalar(self.c, ratio.dtype)
+        if self.growth is not None:
+            eta = jnp.minimum(eta, scalar(self.growth, eta.dtype) * state.eta)
+        if self.max_learning_rate is not None:  # a scheduled 0 is not remembered
+            cap = positive_or(scalar(self.max_learning_rate, eta.dtype), jnp.inf)
+            eta = jnp.minimum(eta, cap)
+        return Step(eta, is_usable, SPSState(eta), gap=gap)
 
 
 def scale_by_sps(
@@ -39,23 +71,8 @@ def scale_by_sps(
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         0.0
     """
-    settings.check_settings(c=c)
-    settings.check_optional(growth=growth)
-
-    def step_size(
-        previous: jax.Array, D: jax.Array, ratio: jax.Array, is_below: Any
-    ) -> Any:
-        """Its memory is the previous step size, which starts at 1."""
-        eta = ratio / scalar(c, D.dtype)
-        if growth is not None:
-            eta = jnp.minimum(eta, scalar(growth, D.dtype) * previous)
-        cap = jnp.inf if max_learning_rate is None else max_learning_rate
-        taken = jnp.minimum(eta, positive_or(scalar(cap, D.dtype), jnp.inf))
-        return eta, jnp.where(is_below, jnp.maximum(taken, previous), taken)
-
-    return polyak_rule(
-        lambda dtype: jnp.ones([], dtype), step_size, f_min, max_learning_rate
-    )
+    rule = SPS(c, max_learning_rate, growth)
+    return descend(Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1))
 
 
 def sps(
@@ -103,5 +120,6 @@ def sps(
         Loizou et al., Stochastic Polyak Step-size for SGD: An Adaptive Learning Rate for
         Fast Convergence, AISTATS, 2021.
     """
-    rule = scale_by_sps(c, f_min=f_min, max_learning_rate=max_learning_rate, growth=growth)
-    return descend(rule, direction=direction)
+    rule = SPS(c, max_learning_rate, growth)
+    parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
+    return descend(parts, direction=direction)

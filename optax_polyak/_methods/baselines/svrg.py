@@ -1,6 +1,7 @@
 """SVRG: variance reduction with a step size that the user chooses."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import chex
 import jax
@@ -8,17 +9,33 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
+from optax_polyak._base.descent import Descent
+from optax_polyak._base.keys import injects_raw_key
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
-from optax_polyak._base.trees import Tree, scalar_dtype, scale
-from optax_polyak._methods.loopless_svrg import loopless_svrg
-from optax_polyak._methods.variance_reduction import RefreshProb
+from optax_polyak._base.trees import Tree
+from optax_polyak._methods.proxy import on_proxy
+from optax_polyak._methods.snapshots import RefreshProb
 
 
-class SGDState(NamedTuple):
-    learning_rate: jax.Array
+class ScheduleState(NamedTuple):
     num_steps: jax.Array
 
 
+@dataclasses.dataclass(frozen=True)
+class Scheduled(Rule):
+    rate: Scalar | optax.Schedule
+
+    def init(self, params: Tree) -> ScheduleState:
+        return ScheduleState(counter())
+
+    def step_size(self, state: ScheduleState, f: Objective, d: Direction) -> Step:
+        rate = self.rate(state.num_steps) if callable(self.rate) else self.rate
+        eta = scalar(rate, f.batch.dtype)
+        return Step(eta, jnp.isfinite(eta), ScheduleState(increment(state.num_steps)))
+
+
+@injects_raw_key
 def svrg(
     learning_rate: Scalar | optax.Schedule,
     refresh_prob: RefreshProb,
@@ -69,14 +86,4 @@ def svrg(
     """
     if not callable(learning_rate):
         settings.check_settings(learning_rate=learning_rate)
-
-    # optax.sgd, but keeping its step size where `optax.tree.get` finds it.
-    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, SGDState]:
-        rate = learning_rate(state.num_steps) if callable(learning_rate) else learning_rate
-        rate = scalar(rate, state.learning_rate.dtype)
-        return scale(-rate, updates), SGDState(rate, increment(state.num_steps))
-
-    sgd = optax.GradientTransformation(
-        lambda params: SGDState(jnp.zeros([], scalar_dtype(params)), counter()), update
-    )
-    return loopless_svrg(sgd, refresh_prob, key=key)
+    return on_proxy(Descent(Scheduled(learning_rate)), refresh_prob, 0.0, key)

@@ -13,9 +13,9 @@ from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
 from optax_polyak._minimize.inputs.dataset import Dataset, prepare
 from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
 from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
+from optax_polyak._minimize.tracing.fingerprint import equations
+from optax_polyak._minimize.tracing.programs import Trace
 from optax_polyak._minimize.vectors import shapes_of
-from optax_polyak._tracing.fingerprint import equations
-from optax_polyak._tracing.programs import Trace
 
 
 class BoundLoss(NamedTuple):

@@ -6,12 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from optax_polyak._base.scalars import counter
-from optax_polyak._base.states import find_states
-from optax_polyak._methods.adasls import LinesearchState
-from optax_polyak._methods.adasps import PolyakState
 from optax_polyak._minimize.result import History, Status
 from optax_polyak._minimize.stopping.criteria import DEFAULT_TOL
 from optax_polyak._minimize.stopping.termination import Epoch, Progress
@@ -73,15 +69,15 @@ def check(
     return new, progress._replace(status=status, is_final=progress.is_final | gives_up)
 
 
-def _cause_of_skips(opt_state: optax.OptState, are_finite: bool) -> str:
+def _cause_of_skips(needs: tuple[str, ...], are_finite: bool) -> str:
     if not are_finite:
         return "the loss or its gradient is NaN or infinite: check the data and the loss"
-    if find_states(opt_state, PolyakState):
+    if needs == ("value",):
         return (
             "the loss is at `f_min`, or has no gradient: set `f_min` to a lower bound, or "
             "use auto_svrg or adasls, which need none"
         )
-    if find_states(opt_state, LinesearchState):
+    if "value_fn" in needs:
         return (
             "the line search finds no decrease: check that the loss is deterministic, and "
             "that no large constant in it rounds its changes away"
@@ -90,20 +86,20 @@ def _cause_of_skips(opt_state: optax.OptState, are_finite: bool) -> str:
 
 
 def describe_skips(
-    opt_state: optax.OptState, history: History, steps_per_epoch: int, are_finite: bool
+    needs: tuple[str, ...], history: History, steps_per_epoch: int, are_finite: bool
 ) -> str:
     skipped = np.diff(history.num_skipped)
     if not skipped.any():
         return ""
-    cause = _cause_of_skips(opt_state, are_finite and math.isfinite(history.grad_norm[-1]))
+    cause = _cause_of_skips(needs, are_finite and math.isfinite(history.grad_norm[-1]))
     total = len(skipped) * steps_per_epoch
     return f"{skipped.sum()} of {total} steps were skipped, likely because {cause}."
 
 
-def describe_bound(opt_state: optax.OptState, history: History) -> str:
+def describe_bound(needs: tuple[str, ...], history: History) -> str:
     """The state does not hold `f_min`, so this looks for the symptoms of a wrong one."""
     rates = history.learning_rate
-    if not find_states(opt_state, PolyakState):
+    if needs != ("value",):
         return ""
     if not (history.loss.min() < 0 or rates[-1] < _COLLAPSED * rates.max()):
         return ""

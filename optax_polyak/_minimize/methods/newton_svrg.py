@@ -11,17 +11,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from optax_polyak._base.scalars import counter, positive_or
-from optax_polyak._base.trees import Tree, all_finite
-from optax_polyak._heuristics.auto_svrg.optimizer import auto_svrg
+from optax_polyak._base.scalars import positive_or
+from optax_polyak._base.trees import Tree, all_finite, cast_like
 from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._minimize.curvature.model import Model
 from optax_polyak._minimize.methods.interface import Counts
 from optax_polyak._minimize.methods.line_search import line_search
 from optax_polyak._minimize.problem import Problem
-from optax_polyak._minimize.result import History, MinimizeState, Status
+from optax_polyak._minimize.result import History, MinimizeState, NewtonState, Status
 from optax_polyak._minimize.stopping.termination import (
     Epoch,
     Progress,
@@ -75,18 +73,9 @@ def _passes_of(problem: Problem, model: Model) -> jax.Array:
     return jnp.ceil(rows / problem.data.num_rows).astype(jnp.int32)
 
 
-def stored_form(params: Tree) -> optax.OptState:
-    """A result holds this method's counts in a state of `auto_svrg`.
-
-    The stored format of results fixes that, and `auto_svrg` can resume from it.
-    """
-    return auto_svrg(1.0).init(params)
-
-
 class _State(NamedTuple):
     x: jax.Array
-    num_steps: jax.Array
-    counts: Counts
+    counts: NewtonState
 
 
 @jax.tree_util.register_dataclass
@@ -96,14 +85,8 @@ class NewtonSVRG:
 
     def start(self, problem: Problem, params: Tree, stored: MinimizeState) -> _State:
         x, old = problem.layout.flatten(params), stored.opt_state
-        if old is None:
-            return _State(
-                x, counter(), Counts(jnp.zeros([], x.dtype), counter(), counter())
-            )
-        rate, skipped = (optax.tree.get(old, k) for k in ("learning_rate", "num_skipped"))
-        return _State(
-            x, old.num_steps, Counts(rate.astype(x.dtype), skipped, old.num_refreshes)
-        )
+        new = NewtonState.first(x.dtype)
+        return _State(x, new if old is None else cast_like(old, new))
 
     def iterate(self, problem: Problem, state: _State) -> jax.Array:
         return state.x
@@ -126,8 +109,10 @@ class NewtonSVRG:
         )
         status = jnp.where(is_finite, progress.status, np.int32(Status.diverged))
         # A model is counted with the epoch that steps by it, but none follows the last.
-        passes = state.counts.passes + jnp.where(is_final, _passes_of(problem, model), 0)
-        state = state._replace(counts=state.counts._replace(passes=passes))
+        passes = state.counts.num_passes + jnp.where(
+            is_final, _passes_of(problem, model), 0
+        )
+        state = state._replace(counts=state.counts._replace(num_passes=passes))
         return state, progress._replace(status=status, is_final=is_final), model
 
     def step(
@@ -142,16 +127,16 @@ class NewtonSVRG:
             return point, passes + trials, rate
 
         # The two moves are a loop so that the line search is compiled once.
-        passes = state.counts.passes + 1 + _passes_of(problem, model)
+        passes = state.counts.num_passes + 1 + _passes_of(problem, model)
         start = point, passes, jnp.ones_like(point.value)
         point, passes, rate = jax.lax.fori_loop(np.int32(0), np.int32(2), move, start)
         # As a step size for the plain gradient: that along the stiffest direction, or less.
         rate = positive_or(rate / (model.scale**2).sum(), 0)
-        counts = Counts(rate, state.counts.num_skipped, passes)
-        return _State(point.x, state.num_steps + problem.data.steps_per_epoch, counts)
+        steps = state.counts.num_steps + problem.data.steps_per_epoch
+        return _State(point.x, NewtonState(rate, state.counts.num_skipped, passes, steps))
 
     def counts(self, state: _State) -> Counts:
-        return state.counts
+        return Counts(*state.counts[:3])
 
     def rows_per_epoch(self, problem: Problem) -> int:
         steps = problem.data.steps_per_epoch
@@ -160,14 +145,8 @@ class NewtonSVRG:
     def finish(
         self, problem: Problem, state: _State, stored: MinimizeState, progress: Progress
     ) -> tuple[Tree, MinimizeState]:
-        params = problem.layout.unflatten(state.x)
-        rate, num_skipped, passes = state.counts
-        fresh: Any = stored_form(params)
-        inner = fresh.inner_state._replace(learning_rate=rate, num_skipped=num_skipped)
-        opt_state = fresh._replace(
-            num_steps=state.num_steps, num_refreshes=passes, inner_state=inner
-        )
-        return params, stored._replace(opt_state=opt_state, averaging=None)
+        stored = stored._replace(opt_state=state.counts, averaging=None)
+        return problem.layout.unflatten(state.x), stored
 
     def diagnose(self, state: _State, history: History, first_grad_norm: float) -> str:
         return ""

@@ -10,12 +10,12 @@ import numpy as np
 import optax
 
 from optax_polyak._base.branching import run_if
+from optax_polyak._base.descent import parts_of
 from optax_polyak._base.keys import key_at
+from optax_polyak._base.readout import shown
 from optax_polyak._base.scalars import counter, positive_or
-from optax_polyak._base.skipping import skip_counters
-from optax_polyak._base.states import find_states
 from optax_polyak._base.trees import Tree, cast_like, norm, static_field
-from optax_polyak._methods.variance_reduction import SVRGState
+from optax_polyak._methods.snapshots import is_variance_reduced
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.methods import monitor
@@ -29,14 +29,15 @@ from optax_polyak._minimize.stopping.termination import (
     build_model,
     check_termination,
 )
+from optax_polyak._minimize.tracing.programs import Program, Trace
 from optax_polyak._minimize.vectors import Point, shapes_of
-from optax_polyak._tracing.programs import Program, Trace
 from optax_polyak._wrappers.averaging import AverageState, average_iterates
 from optax_polyak._wrappers.chunked_gradients import value_and_grad
 
 
-def _num_skipped(opt_state: optax.OptState) -> jax.Array:
-    return next(iter(skip_counters(opt_state)), counter())
+def _count(opt_state: optax.OptState, name: str = "num_skipped") -> jax.Array:
+    count = shown(opt_state, name)
+    return counter() if count is None else count
 
 
 def _update(
@@ -62,7 +63,7 @@ def _update(
         return layout.unflatten(run_if(is_needed, evaluate, known_grad))
 
     keywords = {"value": value, "grad": grad, "value_fn": lambda p: batch_loss(p, batch)}
-    if find_states(opt_state, SVRGState):  # Optax's searches would refuse it
+    if is_variance_reduced(opt_state):  # Optax's searches would refuse it
         keywords["full_grad_fn"] = full_grad_fn
     optimizer = optax.with_extra_args_support(problem.term.around(optimizer))
     updates, new_state = optimizer.update(grad, opt_state, params, **keywords)
@@ -92,6 +93,7 @@ class OptaxMethod:
     update: Program  # `_update`, from `problem` on
     data: Dataset  # in the optimizer's batches, which the problem's need not be
     gradients_per_step: int = static_field()
+    rule_needs: tuple[str, ...] = static_field()  # empty if the rule is not known
     is_averaged: bool = static_field()
     is_tested: bool = static_field()  # False with tol=0, so that the test is not compiled
 
@@ -117,10 +119,10 @@ class OptaxMethod:
             jax.ShapeDtypeStruct((layout.size,), layout.dtype),
             jax.ShapeDtypeStruct((), bool),
         )
-        gradients = 1 + len(find_states(opt_state, SVRGState))
-        return cls(
-            init.program(), update.program().bind(loss.extras), data, gradients, **flags
-        )
+        gradients = 1 + is_variance_reduced(opt_state)
+        needs = parts.rule.needs if (parts := parts_of(optimizer)) else ()
+        step = update.program().bind(loss.extras)
+        return cls(init.program(), step, data, gradients, needs, **flags)
 
     def start(self, problem: Problem, params: Tree, stored: MinimizeState) -> _State:
         opt_state = self.init(params) if stored.opt_state is None else stored.opt_state
@@ -129,7 +131,7 @@ class OptaxMethod:
             params, average = stored.averaging or (params, average_iterates().init(params))
         steps = _Steps(params, opt_state, average, jnp.array(True))
         x = problem.layout.flatten(params)
-        watched = monitor.Monitor.start(x, _num_skipped(opt_state))
+        watched = monitor.Monitor.start(x, _count(opt_state))
         return _State(cast_like(steps, steps), watched, jnp.array(np.inf, x.dtype))
 
     def iterate(self, problem: Problem, state: _State) -> jax.Array:
@@ -165,7 +167,7 @@ class OptaxMethod:
             point,
             epoch,
             grad_norm / positive_or(epoch.first_grad_norm, 1),
-            _num_skipped(state.steps.opt_state),
+            _count(state.steps.opt_state),
             self.data.steps_per_epoch,
         )
         return _State(state.steps, watched, tested_norm), progress, None
@@ -188,7 +190,7 @@ class OptaxMethod:
             average: Any = old.average
             if self.is_averaged:
                 average = average_iterates().update(None, average, old.params)[1]
-            was_skipped = _num_skipped(opt_state) > _num_skipped(old.opt_state)
+            was_skipped = _count(opt_state) > _count(old.opt_state)
             is_finite = jnp.where(was_skipped, jnp.isfinite(value), old.skips_were_finite)
             return _Steps(params, opt_state, average, is_finite)
 
@@ -197,13 +199,9 @@ class OptaxMethod:
 
     def counts(self, state: _State) -> Counts:
         opt_state = state.steps.opt_state
-        # The last match is the innermost: `inject_hyperparams` lists its settings first.
-        rates = optax.tree.get_all_with_path(
-            opt_state, "learning_rate", lambda _, x: isinstance(x, jax.Array) and not x.ndim
-        )
-        rate = jnp.real(rates[-1][1]).astype(state.tested_norm.dtype) if rates else None
-        refreshes = (part.num_refreshes for part in find_states(opt_state, SVRGState))
-        return Counts(rate, _num_skipped(opt_state), sum(refreshes, counter()))
+        rate = shown(opt_state, "learning_rate")
+        rate = None if rate is None else rate.astype(state.tested_norm.dtype)
+        return Counts(rate, _count(opt_state), _count(opt_state, "num_refreshes"))
 
     def rows_per_epoch(self, problem: Problem) -> int:
         return self.gradients_per_step * self.data.steps_per_epoch * self.data.batch_size
@@ -221,7 +219,6 @@ class OptaxMethod:
     def diagnose(self, state: _State, history: History, first_grad_norm: float) -> str:
         if history.grad_norm[-1] <= criteria.DEFAULT_TOL * first_grad_norm:
             return ""
-        _, opt_state, _, were_finite = state.steps
-        steps = self.data.steps_per_epoch
-        skips = monitor.describe_skips(opt_state, history, steps, bool(were_finite))
-        return skips or monitor.describe_bound(opt_state, history)
+        steps, were_finite = self.data.steps_per_epoch, bool(state.steps.skips_were_finite)
+        skips = monitor.describe_skips(self.rule_needs, history, steps, were_finite)
+        return skips or monitor.describe_bound(self.rule_needs, history)

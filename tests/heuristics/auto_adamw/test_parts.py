@@ -130,7 +130,7 @@ def test_units():
     slopes = normal(80, 8) + np.linspace(3, -1, 80)[:, None]
     grads = [normal(*x.shape, seed=2) for x in starts]
     first = jax.jit(first_units, static_argnums=3)(starts, grads, trained, float)
-    units = Units.unknown(8, float).marking(trained)._replace(first=first)
+    units = Units.unknown(8, float)._replace(first=first, trained=trained)
     found = outputs(step, units, leaves, slopes)
     for k, unit in enumerate(map(ref.Unit, starts, grads, trained)):
         expected = [unit.advance(leaves[k][t], slopes[t, k], t >= 10) for t in range(80)]

@@ -10,7 +10,7 @@ from optax_polyak._heuristics.auto_svrg import momentum, recovery, step_size
 from optax_polyak._heuristics.auto_svrg.extrapolation import Secants, extrapolate
 from optax_polyak._heuristics.auto_svrg.scaling import Scales
 from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
-from optax_polyak._methods.variance_reduction import Snapshot
+from optax_polyak._methods.snapshots import Snapshot
 from tests.problems import Quadratic, draw, run
 
 

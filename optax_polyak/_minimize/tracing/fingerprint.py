@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from optax_polyak._tracing import extend
+from optax_polyak._minimize.tracing import extend
 
 # Calls that carry Python functions for their derivatives, which are new at every trace.
 _CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")

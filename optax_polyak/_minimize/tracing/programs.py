@@ -6,7 +6,6 @@ a cache that held it would keep the closure alive. So the function is traced at 
 and compiled code evaluates only those traces: equal traces may share it, by construction.
 """
 
-import contextlib
 import dataclasses
 import functools
 import weakref
@@ -15,9 +14,13 @@ from typing import Any, TypeVar
 
 import jax
 
-from optax_polyak._base.trees import Tree, is_traced
-from optax_polyak._tracing import extend
-from optax_polyak._tracing.fingerprint import derivative_owners, detached, fingerprint
+from optax_polyak._base.trees import Tree
+from optax_polyak._minimize.tracing import extend
+from optax_polyak._minimize.tracing.fingerprint import (
+    derivative_owners,
+    detached,
+    fingerprint,
+)
 
 Result = TypeVar("Result")
 _MAX_COMPILED = 96  # functions, of which the least recently used is dropped
@@ -113,18 +116,3 @@ def _jitted(fn: Callable[..., Any], structure: Hashable, **static: Any) -> Any:
 def call_compiled(fn: Callable[..., Result], *arguments: Tree, **static: Any) -> Result:
     """Calls `fn` under `jit`, with a bound on how much compiled code stays in memory."""
     return _jitted(fn, jax.tree.structure(arguments), **static)(*arguments)
-
-
-def run_compiled(fn: Callable[..., Result], *arguments: Tree) -> Result:
-    """Calls eager code that has a loop, which JAX would compile anew for each closure.
-
-    It is a plain call if an argument, or any other array that `fn` reads, is traced. It
-    is also one if the cache fails, as it may in any way once `jax.extend` has changed. That
-    call then raises any error of `fn` itself.
-    """
-    if not (is_traced(arguments) or jax.config.values["jax_disable_jit"]):
-        with contextlib.suppress(Exception):
-            program = Trace(fn, *arguments).program()
-            if not is_traced(program):
-                return call_compiled(Program.__call__, program, *arguments)
-    return fn(*arguments)

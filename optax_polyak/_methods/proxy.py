@@ -1,0 +1,90 @@
+"""The paper's Algorithm 1: the proxy function on which a rule takes its step.
+
+`snapshots.py` refreshes the snapshot w, and `curvature.py` estimates μ if it is not given.
+"""
+
+import dataclasses
+from typing import Any
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak._base.arguments import Batch
+from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.objective import Estimator, Objective
+from optax_polyak._base.scalars import Scalar, positive_or, scalar
+from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, dot, subtract
+from optax_polyak._methods.curvature import GivenMu, Mu, SearchMu, SecantMu
+from optax_polyak._methods.snapshots import RefreshProb, Sample, Snapshots, SVRGState
+
+
+@dataclasses.dataclass(frozen=True)
+class Proxy(Objective):
+    """As the `value_fn` of another library's optimizer, it has the lower bound of f_i.
+
+    Our own rules leave out that offset, which costs precision.
+    """
+
+    def __call__(self, params: Tree) -> jax.Array:
+        return self.fn(params) + self.offset
+
+    def keywords(self) -> dict[str, Any]:
+        value = {} if self.batch.value is None else {"value": self.value + self.offset}
+        return super().keywords() | value | {"value_fn": self}
+
+
+@dataclasses.dataclass(frozen=True)
+class VarianceReduction(Estimator):
+    snapshots: Snapshots
+    mu: Mu
+    needs_depth: bool
+    needs = ("params", "value_fn", "full_grad_fn")
+
+    def objective(self, state: SVRGState, batch: Batch) -> tuple[Proxy, jax.Array, Any]:
+        """F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖², with c = ∇f(w) − ∇f_i(w)."""
+        x_t, f_i, dtype = batch.params, Sample.of(batch, state.snapshot), batch.dtype
+        # ∇F(x_t) = ∇f_i(x_t) − ∇f_i(w) + ∇f(w)
+        grad = add_scale(subtract(f_i.grad, f_i.snapshot_grad), 1, state.snapshot.full_grad)
+
+        # With probability p, w ← x_t for the next step. The first step has w = x_t.
+        seen, is_finite = self.mu.observe(state.inner_state, f_i, state.snapshot)
+        is_finite &= all_finite(grad)
+        state, outcome = self.snapshots.advance(state, f_i, is_finite, self.mu.refresh)
+        first = cast_like(state.snapshot.full_grad, grad)
+        grad = optax.tree.where(outcome.is_first, first, grad)
+
+        c = subtract(grad, f_i.grad)
+        mu, additions, memory = self.mu.estimate(state.inner_state, seen, f_i, c, outcome)
+
+        def F(x: Tree) -> jax.Array:
+            # The paper has ⟨c, x⟩, whose constant part would round away small decreases.
+            s, linear = subtract(x, x_t), subtract(grad, f_i.loss_grad)
+            value = scalar(batch.loss(x), dtype)
+            return value + (dot(linear, s, dtype) + mu / 2 * dot(s, s, dtype))
+
+        # F* ≥ ℓ* − ‖c‖²/(2μ). Until μ is known that is −∞, and a Polyak rule skips.
+        depth: Any = dot(c, c, dtype, batch.unit) * (batch.unit / (2 * positive_or(mu, 1)))
+        depth = jnp.where(mu > 0, depth, jnp.inf) if self.needs_depth else None
+        proxy = Proxy(batch, grad, grad, f_i.grad, F, depth, **additions)
+        return proxy, outcome.usable, state._replace(inner_state=memory)
+
+    def init(self, params: Tree) -> SVRGState:
+        return self.snapshots.init(params, self.mu.init(params))
+
+    def after_step(self, state: SVRGState, f: Objective, step: Tree) -> SVRGState:
+        epoch_length = self.snapshots.epoch_length(state, f.batch.dtype)
+        memory = self.mu.after_step(state.inner_state, f.grad, step, epoch_length)
+        return state._replace(inner_state=memory)
+
+
+def on_proxy(
+    parts: Descent, refresh_prob: RefreshProb, mu: Scalar | None, key: chex.PRNGKey | None
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 1 with the step size of `parts`."""
+    searches = parts.rule.searches
+    source = GivenMu(mu) if mu is not None else SearchMu() if searches else SecantMu()
+    needs_depth = not (searches or source.is_zero)
+    estimator = VarianceReduction(Snapshots(refresh_prob, key), source, needs_depth)
+    return descend(parts, estimator=estimator)

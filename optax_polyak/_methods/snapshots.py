@@ -1,0 +1,219 @@
+"""The snapshot w of variance reduction, and its refreshes."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import chex
+import jax
+import jax.numpy as jnp
+import optax
+
+from optax_polyak._base import settings
+from optax_polyak._base.arguments import Batch
+from optax_polyak._base.branching import run_if
+from optax_polyak._base.keys import key_at, key_data
+from optax_polyak._base.readout import links, shown
+from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
+from optax_polyak._base.trees import Tree, all_finite, cast_like
+from optax_polyak._methods import pipelines
+
+RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
+_HORIZON = 1024  # the steps over which a schedule of refreshes is averaged
+
+
+class Snapshot(NamedTuple):
+    point: Tree  # w
+    full_grad: Tree  # ∇f(w)
+
+
+class Sample(NamedTuple):
+    """One batch's gradients."""
+
+    batch: Batch
+    grad: Tree  # ∇f_i(x), plus any penalty that was added before in a chain
+    loss_grad: Tree  # ∇f_i(x) alone
+    snapshot_grad: Tree  # ∇f_i(w)
+
+    @classmethod
+    def of(cls, batch: Batch, snapshot: Snapshot) -> "Sample":
+        def grad_at(x: Tree) -> Tree:
+            return optax.tree.conj(jax.grad(batch.loss)(cast_like(x, snapshot.point)))
+
+        # Under `jit`, XLA reuses the caller's evaluation at x.
+        own = grad_at(batch.params) if batch.grad is None else batch.grad
+        given = pipelines.unclipped(batch.updates, own, batch.params)
+        return cls(batch, given, own, grad_at(snapshot.point))
+
+
+class Refresh(NamedTuple):
+    """A snapshot refresh. Before the first one, `old` is a placeholder."""
+
+    old: Snapshot
+    new: Snapshot
+    batch: Batch  # at the new snapshot
+    is_first: jax.Array
+    key: jax.Array  # raw key data
+
+
+class Outcome(NamedTuple):
+    """What became of the snapshot in this step."""
+
+    is_first: jax.Array  # there was none before
+    is_refreshed: jax.Array
+    usable: jax.Array  # the batch and any new full gradient were finite
+    refresh_failed: jax.Array  # the batch was finite, and the full gradient was not
+    epoch_length: jax.Array
+
+
+class SVRGState(NamedTuple):
+    num_steps: jax.Array
+    key: jax.Array  # raw key data
+    wait: Sum
+    refresh_due: jax.Array
+    num_refreshes: jax.Array  # full gradients evaluated, the first included
+    has_snapshot: jax.Array
+    snapshot: Snapshot
+    inner_state: Any  # what a method measures at the snapshots
+
+
+def _probability(refresh_prob: RefreshProb, count: Any) -> jax.Array:
+    value = refresh_prob(count) if callable(refresh_prob) else refresh_prob
+    return jnp.clip(scalar(value, jnp.float32), 0, 1)
+
+
+def _mean_probability(refresh_prob: RefreshProb) -> jax.Array:
+    """At the start of a run, and at least 1/_HORIZON."""
+    counts = jnp.arange(1, (_HORIZON if callable(refresh_prob) else 1) + 1, dtype=jnp.int32)
+    try:
+        mean = jax.vmap(functools.partial(_probability, refresh_prob))(counts).mean()
+    except jax.errors.JAXTypeError:  # a schedule in plain Python, outside `jit`
+        mean = _probability(refresh_prob, counts[1])
+    return jnp.maximum(mean, 1 / _HORIZON)
+
+
+def _draw_wait(key: jax.Array) -> Sum:
+    """One random draw that decides the step of the next refresh; see `_count_down`."""
+    wait = jax.random.exponential(key, dtype=jnp.float32)
+    return Sum(wait, jnp.zeros_like(wait))
+
+
+def _count_down(wait: Sum, prob: jax.Array) -> tuple[Sum, jax.Array]:
+    """Decides on a refresh with probability `prob`. Returns the wait left, and that.
+
+    Each step takes −log(1 − p) off an exponential waiting time. That distribution has no
+    memory, so the decisions are independent, yet only a refresh draws a random number.
+    """
+    wait = wait.add(jnp.maximum(jnp.log1p(-prob), -1e3))
+    return wait, wait.total < 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Snapshots:
+    refresh_prob: RefreshProb
+    key: chex.PRNGKey | None
+    probes: bool = False  # whether the first `on_refresh` evaluates one more full gradient
+
+    def __post_init__(self) -> None:
+        if not callable(self.refresh_prob):
+            settings.check_settings(refresh_prob=self.refresh_prob)
+        key_data(self.key)
+
+    def init(self, params: Tree, inner_state: Any) -> SVRGState:
+        # A copy, so that parameters and state can be donated together.
+        point = jax.tree.map(jnp.copy, cast_like(params, params))
+        return SVRGState(
+            num_steps=counter(),
+            key=key_data(self.key),
+            wait=Sum.zero(jnp.float32),
+            refresh_due=jnp.array(True),
+            num_refreshes=counter(),
+            has_snapshot=jnp.array(False),
+            snapshot=Snapshot(point, optax.tree.zeros_like(point)),
+            inner_state=inner_state,
+        )
+
+    def epoch_length(self, state: SVRGState, dtype: Any) -> jax.Array:
+        """The mean number of steps between refreshes, with the expected as one of them."""
+        expected = 1 / _mean_probability(self.refresh_prob).astype(dtype)
+        steps = state.num_steps.astype(dtype) + expected
+        return steps / (state.num_refreshes.astype(dtype) + 1)
+
+    def advance(
+        self,
+        state: SVRGState,
+        sample: Sample,
+        is_finite: jax.Array,
+        on_refresh: Callable[[Any, Refresh], tuple[Any, Any]],
+    ) -> tuple[SVRGState, Outcome]:
+        """Refreshes the snapshot if that is due, and decides on the next step's refresh.
+
+        `on_refresh` returns the new `inner_state`, and whether to keep the new snapshot.
+        `is_finite` must depend on all that reads the old snapshot, so that XLA can
+        overwrite it in place.
+        """
+        batch, is_first = sample.batch, ~state.has_snapshot
+        is_finite &= jnp.isfinite(0 if batch.value is None else batch.value)
+
+        def refresh(old: SVRGState) -> SVRGState:
+            point = cast_like(batch.params, old.snapshot.point)
+            new = Snapshot(point, batch.full_grad_fn(batch.params))
+            event = Refresh(old.snapshot, new, batch, is_first, old.key)
+            inner_state, is_accepted = on_refresh(old.inner_state, event)
+            finite = all_finite(new)
+            return old._replace(
+                wait=_draw_wait(key_at(old.key, old.num_steps, "refresh")),
+                refresh_due=~finite,
+                num_refreshes=increment(
+                    increment(old.num_refreshes, is_first & self.probes)
+                ),
+                has_snapshot=old.has_snapshot | (finite & is_accepted),
+                snapshot=optax.tree.where(finite & is_accepted, new, old.snapshot),
+                inner_state=optax.tree.where(finite, inner_state, old.inner_state),
+            )
+
+        # A refresh that a bad batch or a bad full gradient prevents stays due.
+        new = run_if(state.refresh_due & is_finite, refresh, state)
+        if settings.concrete(is_first & new.has_snapshot):
+            pipelines.warn_if_shortened(sample.grad, sample.loss_grad)
+            pipelines.warn_if_summed(batch, new.snapshot.full_grad, sample.loss_grad)
+
+        count, is_late = increment(new.num_steps), new.refresh_due
+        prob = _probability(self.refresh_prob, increment(count))
+        wait, is_due = _count_down(new.wait, prob)
+        new = new._replace(num_steps=count, wait=wait, refresh_due=is_late | is_due)
+        return new, Outcome(
+            is_first=is_first,
+            is_refreshed=state.refresh_due & ~is_late,
+            usable=is_finite & ~is_late,
+            refresh_failed=is_finite & is_late,
+            epoch_length=self.epoch_length(new, batch.dtype),
+        )
+
+
+def is_variance_reduced(state: optax.OptState) -> bool:
+    return any(isinstance(link, SVRGState) for link in links(state))
+
+
+def refresh_due(state: optax.OptState) -> jax.Array:
+    """Whether the next `update` will call `full_grad_fn`.
+
+    It is for data that does not fit on a device. A Python loop can ask before each step,
+    compute the full gradient at the current parameters from its own loader, and pass
+    ``full_grad_fn=lambda _: that_gradient``.
+
+    Args:
+        state: An optimizer's state, which may be that of a chain or a wrapper.
+
+    Returns:
+        A boolean array, which is False if the optimizer has no variance reduction.
+
+    Examples:
+        >>> import jax.numpy as jnp
+        >>> import optax_polyak as polyak
+        >>> bool(polyak.refresh_due(polyak.auto_svrg(0.01).init(jnp.zeros(3))))
+        True
+    """
+    flag = shown(state, "refresh_due")
+    return jnp.array(False) if flag is None else flag
