@@ -46,7 +46,10 @@ def _step(opt: Any, params: Any, state: Any, batch: Any, data: Any) -> Any:
 
 def _compiled(opt: Any, num_leaves: int) -> Any:
     layer = jnp.eye(WIDTH), jnp.zeros(WIDTH)
-    params, batch, data = [layer] * (num_leaves // 2), *map(jnp.ones, [(32, WIDTH), (256, WIDTH)])
+    params, batch, data = (
+        [layer] * (num_leaves // 2),
+        *map(jnp.ones, [(32, WIDTH), (256, WIDTH)]),
+    )
     state = opt.init(params)
     jax.clear_caches()
     return compile_timed(jax.jit(functools.partial(_step, opt)), params, state, batch, data)

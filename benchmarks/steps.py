@@ -155,7 +155,7 @@ def _search_steps(loss: Any, start: jax.Array, batch: Any) -> dict[str, Any]:
         optax.scale_by_backtracking_linesearch, 100, 0.5, 0.8, max_learning_rate=GAMMA_MAX
     )
     optimizers = {
-        "adasls": polyak.adasls(max_learning_rate=GAMMA_MAX),
+        "adasls": polyak.adasls(safeguard=False, max_learning_rate=GAMMA_MAX),
         "Optax, same γ": _on_our_path(backtrack(increase_factor=math.inf)),
         "Optax, warm start": _on_our_path(backtrack()),
     }

@@ -15,7 +15,15 @@ from optax_polyak._base import descent, scalars
 from optax_polyak._heuristics import adasps_adam
 from optax_polyak._heuristics.auto_adamw import norms, step, step_size, units
 from optax_polyak._heuristics.auto_svrg import extrapolation, scaling, state
-from optax_polyak._methods import accumulator, armijo, curvature, foreign, snapshots
+from optax_polyak._methods import (
+    accumulator,
+    armijo,
+    curvature,
+    foreign,
+    lower_bound,
+    safeguards,
+    snapshots,
+)
 from optax_polyak._methods.baselines import adagrad_norm, adasvrg, decsps, sps, svrg
 from optax_polyak._migration import pickles
 from optax_polyak._minimize import result
@@ -24,6 +32,7 @@ from optax_polyak._wrappers import accumulation, averaging
 _CLASSES: list[Any] = [
     *(descent.DescentState, descent.DirectionState, scalars.Sum),
     *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
+    *(safeguards.SafeguardState, lower_bound.BoundState),
     *(snapshots.SVRGState, snapshots.Snapshot, curvature.Curvature),
     *(adagrad_norm.AdaGradState, decsps.DecSPSState, sps.SPSState, svrg.ScheduleState),
     *(adasvrg.AdaSVRGState, adasvrg.SnapshotNorms, adasps_adam.RMSState),

@@ -1,5 +1,6 @@
 """Every exported optimizer, as the contract suite builds it."""
 
+import functools
 import inspect
 
 import optax
@@ -8,10 +9,15 @@ import pytest
 import optax_polyak as polyak
 
 P = 0.2
+paper_adasps = functools.partial(polyak.adasps, safeguard=False)
+paper_adasls = functools.partial(polyak.adasls, safeguard=False)
 SETTINGS = {
     "adasps": {},
     "adasps+momentum": {"momentum": 0.5, "restart_every": 20},
+    "adasps+paper": {"safeguard": False},
+    "adasps+length": {"total_steps": 4000},
     "adasls": {},
+    "adasls+paper": {"safeguard": False},
     "adasls+momentum": {"momentum": 0.5, "restart_every": 20},
     "adasps_adam": {"restart_every": 20},
     "auto_adamw": {"total_steps": 300},
@@ -32,10 +38,18 @@ SETTINGS = {
 }
 VARIANCE_REDUCED = [name for name in SETTINGS if "refresh_prob" in SETTINGS[name]]
 POLYAK = [
-    *("adasps", "adasps+momentum", "adasps_adam", "sps", "decsps"),
+    *(
+        "adasps",
+        "adasps+momentum",
+        "adasps+paper",
+        "adasps+length",
+        "adasps_adam",
+        "sps",
+        "decsps",
+    ),
     *("adasvrps", "adasvrps+direction", "proximal", "accumulate"),
 ]
-SEARCHING = ["adasls", "adasls+momentum", "sls", "adasvrls"]
+SEARCHING = ["adasls", "adasls+momentum", "adasls+paper", "sls", "adasvrls"]
 # The others have a learning rate or a default cap, in the units of the loss.
 UNIT_FREE = sorted(
     {*SETTINGS} - {"decsps", "sls", "adagrad_norm", "svrg", "loopless_svrg", "proximal"}
@@ -45,6 +59,7 @@ UNIT_FREE = sorted(
 PATHS = sorted(
     {*SETTINGS}
     - {"adasps", "adasls", "auto_adamw", "sps", "sls", "svrg", "adagrad_norm", "adasvrps"}
+    - {"adasps+paper", "adasls+paper"}
 )
 
 

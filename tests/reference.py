@@ -15,31 +15,51 @@ def backtrack(f, x, g, gamma, beta, rho):
     return gamma
 
 
-def is_restart(t, restart_every, warmup):
-    return t in (0, warmup) or (
-        restart_every and t > warmup and (t - warmup) % restart_every == 0
-    )
+def is_restart(t, restart_every):
+    return t == 0 or (restart_every and t % restart_every == 0)
 
 
-def adasps(c_scale=1.0, c=None, restart_every=None, cap=np.inf, warmup=0):
+def adasps(c_scale=1.0, c=None, restart_every=None, cap=np.inf):
     eta, total = np.inf, 0.0
     for t in itertools.count():
         _, _, value, g, bound = yield min(eta, cap)
         total += value - bound
-        if is_restart(t, restart_every, warmup):
+        if is_restart(t, restart_every):
             c_p, eta = c or c_scale / np.sqrt(total), np.inf
         eta = min((value - bound) / (c_p * (g @ g)) / np.sqrt(total), eta)
 
 
-def adasls(gamma_max, c_scale=1.0, c=None, restart_every=None, beta=0.8, rho=0.5, warmup=0):
+def adasls(gamma_max, c_scale=1.0, c=None, restart_every=None, beta=0.8, rho=0.5):
     eta, total = np.inf, 0.0
     for t in itertools.count():
         x, f, _, g, _ = yield eta
         gamma = backtrack(f, x, g, gamma_max, beta, rho)
         total += gamma * (g @ g)
-        if is_restart(t, restart_every, warmup):
+        if is_restart(t, restart_every):
             c_l, eta = c or c_scale / (rho * np.sqrt(total)), np.inf
         eta = min(gamma / (c_l * np.sqrt(total)), eta)
+
+
+def safeguarded(c_scale, gamma_max, total_steps=None, warmup_steps=None):
+    """As docs/safeguards.md has it. With a `gamma_max` it is the line search."""
+    W = warmup_steps or min(20, (total_steps or np.inf) / 5)
+    share = 1 if gamma_max else 0.5
+    eta = mean = squares = level = S = S_0 = remembered = 0.0
+    for t in itertools.count():
+        x, f, value, g, bound = yield eta
+        G = g @ g
+        own = backtrack(f, x, g, gamma_max, 0.8, 0.5) if gamma_max else (value - bound) / G
+        mean += 10 / (t + 10) * (own * G - mean)
+        squares += 10 / (t + 10) * (G - squares)
+        if t < W or mean < 0.9 * level:
+            S = S_0 = level = mean
+            remembered = np.inf if t < W else 2 * remembered
+        S, S_0, level = S + own * G, max(S_0, mean), max(level, mean)
+        formula = share * mean / squares * np.sqrt(S_0 / S) / c_scale
+        remembered = min(remembered, formula)
+        eta = min(8 * formula if total_steps else remembered, share * own)
+        eta *= 1e-5 ** max(1 - (t + 1) / W, 0)
+        eta *= max(total_steps - t, 1) / total_steps if total_steps else 1
 
 
 def sps(c=0.5, cap=np.inf, growth=np.inf):

@@ -107,7 +107,7 @@ class Descent:
             eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
         if f.cap is not None:
             eta = jnp.minimum(eta, f.cap(f, d, step.gap))
-        eta = jnp.where(step.is_measured, eta, positive_or(state.learning_rate, eta))
+        eta = jnp.where(step.repeats, positive_or(state.learning_rate, eta), eta)
         move, velocity = scale(self.sign * eta, d.d), None
         if self.momentum is not None:
             beta = scalar(self.momentum, eta.dtype)

@@ -70,7 +70,8 @@ class Trained:
     def of(cls, init: Any, updates: Tree, state: Any, params: Tree) -> "Trained":
         whole = updates if params is None else params
         is_whole = len(jax.tree.leaves(whole)) == len(jax.tree.leaves(updates))
-        if (is_whole and _is_plain(whole)) or _outline(whole) != _outline(updates):
+        is_plain = updates is None or (is_whole and _is_plain(whole))
+        if is_plain or _outline(whole) != _outline(updates):
             return cls(updates, params)
 
         def view(keeps: Callable[[Any, Any], bool]) -> Tree:

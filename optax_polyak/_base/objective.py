@@ -34,7 +34,9 @@ class Step(NamedTuple):
     size: jax.Array  # η, before any cap
     is_usable: jax.Array  # otherwise the step is skipped
     state: Any
-    is_measured: Any = True  # otherwise the last step size is repeated, if there is one
+    ratio: Any = None  # the step size that this batch alone suggests
+    is_resolved: Any = True  # otherwise that ratio is mostly rounding error
+    repeats: Any = False  # whether to take the last step size again, in place of η
     gap: jax.Array | None = None  # of the batch's loss, if the rule knows a lower bound
     direction: Direction | None = None  # if the rule chooses its own
 
@@ -54,6 +56,7 @@ class Objective:
     cap: Callable[["Objective", Direction, Any], jax.Array] | None = None
     restarts: Any = False  # whether a decay of the step size should start again
     at_snapshot: Any = None  # what the estimator has measured there for its own rule
+    is_noisy: ClassVar[bool] = True  # its gradient does not vanish at the minimum
 
     @property
     def value(self) -> jax.Array:
@@ -78,7 +81,7 @@ class Objective:
 class Rule:
     """A step-size rule. Its settings are attributes, and its state is passed to it."""
 
-    needs: ClassVar[tuple[str, ...]] = ()  # of the arguments of `update`
+    needs: Any = ()  # the names of the arguments of `update` that it reads
 
     def init(self, params: Tree) -> Any:
         raise NotImplementedError
@@ -98,6 +101,23 @@ class Rule:
     def searches(self) -> bool:
         """Whether it evaluates the objective at trial points."""
         return "value_fn" in self.needs
+
+
+@dataclasses.dataclass(frozen=True)
+class Wrapper(Rule):
+    """A rule around another, whose state it holds as `inner_state`."""
+
+    inner: Rule
+
+    @property
+    def needs(self) -> Any:
+        return self.inner.needs
+
+    def restart(self, state: Any, when: jax.Array) -> Any:
+        return state._replace(inner_state=self.inner.restart(state.inner_state, when))
+
+    def skip(self, old: Any, new: Any) -> Any:
+        return old._replace(inner_state=self.inner.skip(old.inner_state, new.inner_state))
 
 
 class Estimator:

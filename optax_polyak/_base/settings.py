@@ -52,7 +52,7 @@ _RULES: dict[str, _Rule] = {
         "the whole number of steps in the run, such as epochs * (n // batch_size)",
         _COUNT[1],
     ),
-    "warmup_steps": _COUNT,
+    "warmup_steps": ("a whole number, 0 or more", lambda x: _COUNT[1](x + 1)),
     "weight_decay": _NON_NEGATIVE,
 }
 

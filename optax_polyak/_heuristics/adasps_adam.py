@@ -1,19 +1,18 @@
 """AdaSPS for networks: restarts, momentum and Adam's preconditioner."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
-from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.descent import Descent, descend, parts_of
 from optax_polyak._base.leaves import is_float, map_leaves
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.trees import Tree, add_scale, scalar_dtype, scale, squared
 from optax_polyak._heuristics.decay import decayed_weights
-from optax_polyak._methods.adasps import AdaSPS
-from optax_polyak._methods.safeguards import safeguarded
+from optax_polyak._methods.adasps import adasps
 
 # The smallest ε that still covers gradients whose squares underflow in float32. Adam's
 # usual 1e-8 would tie the step to the loss's units.
@@ -107,6 +106,12 @@ def adasps_adam(
         rate = eta * scalar(weight_decay, eta.dtype)
         return add_scale(floats, -rate, decayed_weights(floats, mask))
 
-    rule = safeguarded(AdaSPS(c_scale, None, restart_every), None)
-    parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
-    return descend(parts, direction=_scale_by_rms(b2), momentum=momentum, proxes=(decay,))
+    opt = adasps(
+        c_scale,
+        f_min=f_min,
+        restart_every=restart_every,
+        max_learning_rate=max_learning_rate,
+        momentum=momentum,
+        direction=_scale_by_rms(b2),
+    )
+    return descend(cast(Descent, parts_of(opt)), proxes=(decay,))

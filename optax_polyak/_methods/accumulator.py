@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from optax_polyak._base import settings
 from optax_polyak._base.objective import Rule
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
+
+_LEAST_SCALE = np.float32(0.02)  # the least `c_scale` that the paper names
 
 
 class Accumulator(NamedTuple):
@@ -20,10 +23,15 @@ class Accumulator(NamedTuple):
     eta: jax.Array  # η_{t−1}, before any cap
     since_start: jax.Array  # usable steps since then; 0 if a restart is due
 
-    def add(self, term: jax.Array) -> tuple[Sum, jax.Array, jax.Array]:
-        """S_t, S_0 and η_{t−1}. At a start, S_0 is S_t and η_{t−1} is +∞."""
-        S, starts = self.S.add(term), self.since_start == 0
-        return S, jnp.where(starts, S.total, self.S_0), jnp.where(starts, jnp.inf, self.eta)
+    @property
+    def previous(self) -> jax.Array:
+        """η_{t−1}, or +∞ at a start."""
+        return jnp.where(self.since_start == 0, jnp.inf, self.eta)
+
+    def add(self, term: jax.Array) -> tuple[Sum, jax.Array]:
+        """S_t and S_0."""
+        S = self.S.add(term)
+        return S, jnp.where(self.since_start == 0, S.total, self.S_0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,11 +47,20 @@ class Decaying(Rule):
         settings.check_optional(c=self.c, restart_every=self.restart_every)
         if self.c is not None and settings.concrete(self.c_scale) not in (None, 1):
             raise ValueError("`c` replaces `c_scale`: give only one of them.")
+        if (scale := settings.concrete(self.c_scale)) is not None and scale < _LEAST_SCALE:
+            raise ValueError(
+                f"`c_scale` is {scale:g}, but it is no learning rate: it divides the step "
+                "size. Leave it out, or give the paper's constant as `c=` if you mean it."
+            )
 
     def init(self, params: Tree) -> Any:
         dtype = scalar_dtype(params)
         S_0, eta = (jnp.zeros([], dtype) for _ in range(2))
         return Accumulator(Sum.zero(dtype), S_0, eta, counter())
+
+    def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
+        """η over the batch's ratio, before the minimum with η_{t−1}."""
+        raise NotImplementedError
 
     def constant(self, first: jax.Array) -> jax.Array:
         """The paper's c_p or c_l: c_scale/first, unless `c` is given."""
@@ -62,4 +79,12 @@ class Decaying(Rule):
     def restart(self, state: Any, when: jax.Array) -> Any:
         if self.restart_every is not None:  # which alone decides
             return state
-        return state._replace(since_start=jnp.where(when, 0, state.since_start))
+        memory = self.memory(state)
+        memory = memory._replace(since_start=jnp.where(when, 0, memory.since_start))
+        return self.with_memory(state, memory)
+
+    def memory(self, state: Any) -> Accumulator:
+        return state
+
+    def with_memory(self, state: Any, memory: Accumulator) -> Any:
+        return memory

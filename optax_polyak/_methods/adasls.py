@@ -10,46 +10,55 @@ from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import Scalar, is_positive, positive_or, scalar
 from optax_polyak._base.trees import Tree
-from optax_polyak._methods.accumulator import Decaying
+from optax_polyak._methods.accumulator import Accumulator, Decaying
 from optax_polyak._methods.armijo import Armijo, Searching, SearchState
 from optax_polyak._methods.line import Line
 from optax_polyak._methods.safeguards import safeguarded
-from optax_polyak._methods.smoothness import unless_kink
+from optax_polyak._methods.smoothness import LOWERED, unless_kink
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaSLS(Searching, Decaying):
     armijo: Armijo
+    suspect: float = LOWERED  # a γ that would lower η to this share is tested for a kink
 
     def step_size(self, state: SearchState, f: Objective, d: Direction) -> Step:
-        memory, rho = state.memory, scalar(self.armijo.slope_rtol, f.batch.dtype)
-
-        def denominator(S: jax.Array, S_0: jax.Array) -> jax.Array:
-            c_l = self.constant(rho * jnp.sqrt(positive_or(S_0, 1)))
-            return c_l * jnp.sqrt(positive_or(S, 1))
-
-        line = Line.of(f, d)
+        memory, line = state.memory, Line.of(f, d)
         search = self.armijo.search(line, state.armijo_step)
         # Not in the paper: a kink in the loss must not lower η for good.
-        S, S_0, _ = memory.add(jnp.zeros_like(rho))
-        search = unless_kink(search, line, memory.eta, 1 / denominator(S.total, S_0))
+        S, S_0 = memory.add(jnp.zeros_like(memory.S_0))
+        search = unless_kink(search, line, state, self.decay(S.total, S_0), self.suspect)
 
         decrease = search.gamma * d.slope * f.unit  # γ·‖g‖²
-        S, S_0, previous = memory.add(decrease)
-        eta = jnp.minimum(search.gamma / denominator(S.total, S_0), previous)
+        S, S_0 = memory.add(decrease)
+        eta = jnp.minimum(search.gamma * self.decay(S.total, S_0), memory.previous)
         eta = jnp.where(is_positive(decrease), eta, 0)
         return search.step(eta, state, self.remember(memory, S, S_0, eta))
+
+    def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
+        rho = scalar(self.armijo.slope_rtol, S.dtype)
+        c_l = self.constant(rho * jnp.sqrt(positive_or(S_0, 1)))
+        return 1 / (c_l * jnp.sqrt(positive_or(S, 1)))
 
     def init(self, params: Tree) -> SearchState:
         return SearchState.first(params, super().init(params))
 
-    def restart(self, state: SearchState, when: jax.Array) -> SearchState:
-        return state._replace(memory=super().restart(state.memory, when))
+    def memory(self, state: SearchState) -> Accumulator:
+        return state.memory
+
+    def with_memory(self, state: SearchState, memory: Accumulator) -> SearchState:
+        return state._replace(memory=memory)
+
+
+# With the safeguards one short γ hardly lowers η, and half of all γ are below the typical.
+_SUSPECT = {True: 0.25, False: LOWERED}
 
 
 def scale_by_adasls(
     c_scale: Scalar = 1.0,
     *,
+    total_steps: Scalar | None = None,
+    safeguard: bool = True,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
     warmup_steps: Scalar | None = None,
@@ -74,7 +83,8 @@ def scale_by_adasls(
         >>> import optax
         >>> import optax_polyak as polyak
         >>> opt = optax.chain(
-        ...     optax.sgd(1.0), polyak.scale_by_adasls(max_learning_rate=0.25)
+        ...     optax.sgd(1.0),
+        ...     polyak.scale_by_adasls(safeguard=False, max_learning_rate=0.25),
         ... )
         >>> x = jnp.array(2.0)
         >>> opt.update(
@@ -83,13 +93,16 @@ def scale_by_adasls(
         Array(-0.5, dtype=float32)
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    rule = safeguarded(AdaSLS(c_scale, c, restart_every, armijo), warmup_steps)
+    paper = AdaSLS(c_scale, c, restart_every, armijo, _SUSPECT[safeguard])
+    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
     return descend(Descent(rule, sign=1, needs=("grad",)))
 
 
 def adasls(
     c_scale: Scalar = 1.0,
     *,
+    total_steps: Scalar | None = None,
+    safeguard: bool = True,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
     warmup_steps: Scalar | None = None,
@@ -101,6 +114,10 @@ def adasls(
     direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSLS: SGD with a line search, and a decay that acts only if batches disagree.
+
+    By default it adds safeguards to the paper's rule: a warm-up, the step size of a typical
+    batch in place of the worst one's, and a new decay whenever the loss has fallen.
+    ``safeguard=False`` is the paper's rule below, and the proofs are for that alone.
 
     Use it in place of `adasps` when the loss has no known lower bound. With :math:`f_t` and
     :math:`g_t` the batch's loss and gradient, an Armijo line search finds a
@@ -133,12 +150,16 @@ def adasls(
     names, such as ``batch=``. A step whose search fails is skipped.
 
     Args:
-        c_scale: Divides the step size. The proofs ask for 1 or more.
+        c_scale: Divides the step size. It is no learning rate, and a value below 0.02 is
+            refused. The proofs ask for 1 or more.
+        total_steps: The number of steps in the run, if it is known. The step size is then
+            longer at first, and falls linearly to 0. Past the end it stays near 0.
+        safeguard: False gives the paper's algorithm, iterate for iterate.
         c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
             so far takes the place of its first term, and the step size may rise again.
-        warmup_steps: Restarts the decay once, after this many steps. About 10 keeps an
-            unusual first batch from deciding the run. Other restarts count from there.
+        warmup_steps: The length of the warm-up. None is 20 steps, or a fifth of
+            `total_steps` if that is less.
         max_learning_rate: γ_max, the longest trial step. With None the search has no upper
             bound.
         decrease_factor: β, the ratio of one trial step to the next longer one.
@@ -172,5 +193,6 @@ def adasls(
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    rule = safeguarded(AdaSLS(c_scale, c, restart_every, armijo), warmup_steps)
+    paper = AdaSLS(c_scale, c, restart_every, armijo, _SUSPECT[safeguard])
+    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
     return descend(Descent(rule, direction=direction, momentum=momentum))

@@ -1,5 +1,6 @@
 """AdaSPS: the paper's Algorithm 2, and with restarts its Algorithm 5."""
 
+import jax
 import jax.numpy as jnp
 import optax
 
@@ -7,6 +8,7 @@ from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import Scalar, is_positive
 from optax_polyak._methods.accumulator import Accumulator, Decaying
+from optax_polyak._methods.lower_bound import CorrectedBound
 from optax_polyak._methods.polyak_ratio import Polyak
 from optax_polyak._methods.safeguards import safeguarded
 
@@ -16,16 +18,21 @@ class AdaSPS(Decaying):
 
     def step_size(self, state: Accumulator, f: Objective, d: Direction) -> Step:
         D, ratio, gap, is_usable = Polyak.of(f, d)  # D = f_i(x_t) − ℓ*, and D/‖g‖²
-        S, S_0, previous = state.add(D)
-        c_p = self.constant(jnp.sqrt(S_0))
-        eta = jnp.minimum(ratio / (c_p * jnp.sqrt(S.total)), previous)
+        S, S_0 = state.add(D)
+        eta = jnp.minimum(ratio * self.decay(S.total, S_0), state.previous)
         state = self.remember(state, S, S_0, eta)
-        return Step(eta, is_usable & is_positive(eta), state, gap=gap)
+        return Step(eta, is_usable & is_positive(eta), state, ratio, gap=gap)
+
+    def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
+        c_p = self.constant(jnp.sqrt(S_0))
+        return 1 / (c_p * jnp.sqrt(S))
 
 
 def scale_by_adasps(
     c_scale: Scalar = 1.0,
     *,
+    total_steps: Scalar | None = None,
+    safeguard: bool = True,
     f_min: Scalar = 0.0,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
@@ -49,19 +56,25 @@ def scale_by_adasps(
         >>> import optax
         >>> import optax_polyak as polyak
         >>> opt = optax.chain(
-        ...     optax.scale_by_rms(), polyak.scale_by_adasps(), optax.scale(-1.0)
+        ...     optax.scale_by_rms(),
+        ...     polyak.scale_by_adasps(safeguard=False),
+        ...     optax.scale(-1.0),
         ... )
         >>> x = jnp.array([2.0])  # the loss is x²
         >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
         Array([-1.], dtype=float32)
     """
-    rule = safeguarded(AdaSPS(c_scale, c, restart_every), warmup_steps)
+    paper = AdaSPS(c_scale, c, restart_every)
+    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
+    rule = CorrectedBound(rule, finds_stalls=safeguard)
     return descend(Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1))
 
 
 def adasps(
     c_scale: Scalar = 1.0,
     *,
+    total_steps: Scalar | None = None,
+    safeguard: bool = True,
     f_min: Scalar = 0.0,
     c: Scalar | None = None,
     restart_every: Scalar | None = None,
@@ -71,6 +84,11 @@ def adasps(
     direction: optax.GradientTransformation | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS: SGD with a Polyak step size that decays only if the batches disagree.
+
+    By default it adds safeguards to the paper's rule: a warm-up, the step size of a typical
+    batch in place of the worst one's, and a new decay whenever the loss has fallen. It
+    also lowers an `f_min` at which the loss stalls. ``safeguard=False`` is the paper's
+    rule below, and the proofs are for that alone.
 
     Use it for a stream of batches whose loss has a known lower bound. With :math:`f_t` and
     :math:`g_t` the batch's loss and gradient, :math:`D_t = f_t - f_{\min}` and
@@ -98,17 +116,20 @@ def adasps(
 
     `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
     its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
-    If a loss is below `f_min`, :math:`D_t` is the distance between them. That step does not
-    lower later step sizes, and a step that is not traced warns.
+    A loss below `f_min` lowers the bound for the rest of the run.
 
     Args:
-        c_scale: Divides the step size. The proofs ask for 1 or more.
+        c_scale: Divides the step size. It is no learning rate, and a value below 0.02 is
+            refused. The proofs ask for 1 or more.
+        total_steps: The number of steps in the run, if it is known. The step size is then
+            longer at first, and falls linearly to 0. Past the end it stays near 0.
+        safeguard: False gives the paper's algorithm, iterate for iterate.
         f_min: A lower bound of every batch's loss.
         c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
             so far takes the place of its first term, and the step size may rise again.
-        warmup_steps: Restarts the decay once, after this many steps. About 10 keeps an
-            unusual first batch from deciding the run. Other restarts count from there.
+        warmup_steps: The length of the warm-up. None is 20 steps, or a fifth of
+            `total_steps` if that is less.
         max_learning_rate: An upper bound on the step size.
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
@@ -127,7 +148,7 @@ def adasps(
         >>> loss = lambda x: (x - 3.0) ** 2
         >>> opt, x = polyak.adasps(), jnp.array(0.0)
         >>> state = opt.init(x)
-        >>> for _ in range(20):
+        >>> for _ in range(100):
         ...     value, grad = jax.value_and_grad(loss)(x)
         ...     updates, state = opt.update(grad, state, x, value=value)
         ...     x = optax.apply_updates(x, updates)
@@ -138,6 +159,8 @@ def adasps(
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
-    rule = safeguarded(AdaSPS(c_scale, c, restart_every), warmup_steps)
+    paper = AdaSPS(c_scale, c, restart_every)
+    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
+    rule = CorrectedBound(rule, finds_stalls=safeguard)
     parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
     return descend(parts, direction=direction, momentum=momentum)

@@ -40,7 +40,7 @@ def adasvrls(
     Use it for a loss that is a mean over a fixed data set, and has no known lower bound. It
     keeps a snapshot :math:`w` of the parameters and the full gradient :math:`\nabla f(w)`,
     and refreshes both with probability `refresh_prob` at each step. It takes the step of
-    `adasls` on a proxy of the batch's loss :math:`f_t`:
+    the paper's AdaSLS on a proxy of the batch's loss :math:`f_t`:
 
     .. math::
 

@@ -16,6 +16,7 @@ from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasps import AdaSPS
 from optax_polyak._methods.curvature import GivenMu
+from optax_polyak._methods.lower_bound import CorrectedBound
 from optax_polyak._methods.polyak_ratio import FLAT_PROXY
 from optax_polyak._methods.proxy import on_proxy
 from optax_polyak._methods.snapshots import RefreshProb
@@ -39,7 +40,7 @@ def adasvrps(
     Use it for a loss that is a mean over a fixed data set, and has a known lower bound. It
     keeps a snapshot :math:`w` of the parameters and the full gradient :math:`\nabla f(w)`,
     and refreshes both with probability `refresh_prob` at each step. It takes the step of
-    `adasps` on a proxy of the batch's loss :math:`f_t`:
+    the paper's AdaSPS on a proxy of the batch's loss :math:`f_t`:
 
     .. math::
 
@@ -68,7 +69,8 @@ def adasvrps(
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
         mu: The proxy's μ, above 0. None is our own rule. It estimates the curvature
             from the gradients at hand, takes μ and a cap on the step size from that, and
-            restarts the decay at each snapshot unless `restart_every` is given.
+            restarts the decay at each snapshot unless `restart_every` is given. It also
+            lowers an `f_min` at which the loss stalls.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         c_scale: Divides the step size. The proofs ask for 1 or more.
         f_min: A lower bound of every batch's loss.
@@ -111,7 +113,7 @@ def adasvrps(
     """
     if mu is not None and GivenMu(mu).is_zero:
         raise ValueError(FLAT_PROXY)
-    rule = AdaSPS(c_scale, c, restart_every)
+    rule = CorrectedBound(AdaSPS(c_scale, c, restart_every), finds_stalls=mu is None)
     parts = Descent(
         rule, direction=direction, f_min=f_min, max_learning_rate=max_learning_rate
     )

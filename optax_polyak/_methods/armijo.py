@@ -45,6 +45,7 @@ class Search(NamedTuple):
     is_resolved: jax.Array  # the required decrease is well above rounding error
     is_credible: jax.Array  # the loss fell, or no step was rejected
     num_trials: jax.Array
+    met_kink: Any = False
 
     def step(self, eta: jax.Array, old: "SearchState", memory: Any) -> Step:
         """A search that is not resolved gives no information, so nothing is remembered.
@@ -54,19 +55,24 @@ class Search(NamedTuple):
         has_step = old.armijo_step > 0
         can_repeat = has_step | (is_positive(eta) & self.is_credible)
         usable = self.is_found & jnp.where(self.is_resolved, is_positive(eta), can_repeat)
-        new = optax.tree.where(self.is_resolved, (self.gamma, memory), old[1:])
+        new = optax.tree.where(
+            self.is_resolved, (self.gamma, self.met_kink, memory), old[1:]
+        )
         state = SearchState(self.num_trials, *new)
-        return Step(eta, usable, state, is_measured=self.is_resolved | ~has_step)
+        return Step(
+            eta, usable, state, self.gamma, self.is_resolved, ~self.is_resolved & has_step
+        )
 
 
 class SearchState(NamedTuple):
     num_linesearch_steps: jax.Array  # losses that the last search evaluated
     armijo_step: jax.Array  # γ_prev, or 0 before the first resolved search
+    met_kink: jax.Array  # at the last test of smoothness
     memory: Any  # the rule's own
 
     @classmethod
     def first(cls, params: Tree, memory: Any) -> "SearchState":
-        return cls(counter(), jnp.zeros([], scalar_dtype(params)), memory)
+        return cls(counter(), jnp.zeros([], scalar_dtype(params)), jnp.array(False), memory)
 
 
 class Searching(Rule):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_polyak._base.branching import run_if, run_while
 from optax_polyak._base.scalars import counter
-from optax_polyak._methods.armijo import Search
+from optax_polyak._methods.armijo import Search, SearchState
 from optax_polyak._methods.line import Line
 
 _NEAR = 1 / 32  # of the rejected step: there a smooth loss curves equally on both sides
@@ -21,7 +21,7 @@ _WALL = 100  # times e, when the step doubles; a parabola gives 4 and a kink abo
 _FITS = 2  # windows in a row that must be parabolas; kinks pass one in 200 by chance
 _VISIBLE = 16  # times the noise: a smaller bend is too rough to be judged
 _MAX_HALVINGS = 12
-_LOWERED = 0.95  # of η: a search that would take it below this is checked
+LOWERED = 0.95  # of η: a search that would take it below this is tested
 _MOST_POLYAK = 4  # at ρ = 1/2 that is twice Polyak's step, beyond which steps diverge
 
 
@@ -108,21 +108,26 @@ def is_smooth(
     return is_rounded | is_wall | (zoom.fits == _FITS), len(steps) + 2 * zoom.halvings
 
 
-def unless_kink(search: Search, line: Line, eta: jax.Array, per_gamma: jax.Array) -> Search:
-    """If a kink or a jump made γ so short that the last step size would fall, replaces γ.
+def unless_kink(
+    search: Search, line: Line, state: SearchState, per_gamma: jax.Array, suspect: float
+) -> Search:
+    """If a kink or a jump made γ so short that η would fall, replaces γ.
 
-    `eta` is that step size, or 0, and `per_gamma` is η/γ with the sums as they are. The
-    replacement leaves η to the decay alone. So that a step size which is too long can still
-    fall, it is at most a multiple of Polyak's step |f|/‖g‖².
+    `per_gamma` is η/γ with the sums as they are. The replacement leaves η to the decay
+    alone. So that a step size which is too long can still fall, it is at most a multiple of
+    Polyak's step |f|/‖g‖². Unless the last test found a kink, γ is only tested if it would
+    lower η to the share `suspect`.
     """
-    f, is_first = line.f, eta == 0
+    f, eta = line.f, state.memory.eta
+    is_first = eta == 0
     if f.cap is not None:  # which gives even the first search a step size to keep
         eta = jnp.where(is_first, f.cap(f, line.d, None), eta)
     neutral = eta / per_gamma
-    would_lower = (search.gamma < _LOWERED * neutral) & (search.rejected < jnp.inf)
+    is_short = search.gamma < jnp.where(state.met_kink, LOWERED, suspect) * neutral
+    is_tested = is_short & (search.rejected < jnp.inf) & (search.is_resolved | is_first)
     neutral = jnp.minimum(neutral, _MOST_POLYAK / line.slope)
     is_trusted, num_probes = run_if(
-        would_lower & (search.is_resolved | is_first),
+        is_tested,
         lambda _: is_smooth(line, search.rejected, eta),
         (jnp.array(True), counter()),
     )
@@ -130,4 +135,5 @@ def unless_kink(search: Search, line: Line, eta: jax.Array, per_gamma: jax.Array
         gamma=jnp.where(is_trusted, search.gamma, neutral),
         is_resolved=search.is_resolved | ~is_trusted,
         num_trials=search.num_trials + num_probes,
+        met_kink=jnp.where(is_tested, ~is_trusted, state.met_kink),
     )

@@ -32,10 +32,25 @@ def _accumulator(old: Source) -> Leaves:
     }
 
 
+def _wrapper(like: Leaves, inner: Leaves) -> Leaves:
+    """The safeguards and the correction of `f_min` are new, and have measured nothing.
+
+    A run that has begun counts as a long one, so it does not warm up again.
+    """
+    new = {path: np.int32(0) for path in like if len(path) == 1}
+    if ("num_terms",) in like:
+        (path,) = (path for path in inner if path[-1] == "eta")
+        new["num_terms",] = np.int32(1000 * (inner[path] > 0))
+    return new | under(("inner_state",), inner)
+
+
 def _rule(like: Leaves, old: Source) -> Leaves:
     """`like` and the result are the rule's own state."""
+    if inner := below(like, ("inner_state",)):
+        return _wrapper(like, _rule(inner, old))
     if ("num_linesearch_steps",) in like:
         search = old.move("num_linesearch_steps", "armijo_step")
+        search["met_kink",] = np.False_
         memory = _accumulator(old / "memory") if below(like, ("memory",)) else {}
         return search | under(("memory",), memory)
     if ("S_0",) in like:

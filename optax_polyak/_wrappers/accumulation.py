@@ -104,7 +104,7 @@ def accumulate(
     Examples:
         >>> import jax.numpy as jnp
         >>> import optax_polyak as polyak
-        >>> opt, x = polyak.accumulate(polyak.adasps(), every_k=2), jnp.array(0.0)
+        >>> opt, x = polyak.accumulate(polyak.sps(1.0), every_k=2), jnp.array(0.0)
         >>> first, state = opt.update(x + 1, opt.init(x), value=3.0)
         >>> second, state = opt.update(x + 3, state, value=5.0)
         >>> float(first), float(second)
@@ -156,7 +156,9 @@ def accumulate(
             moves, new = opt.update(mean, old.inner_state, params, **extra | means)
             new = cast_like(new, old.inner_state)
             new = optax.tree.where(count > 0, new, _skipped(old.inner_state))
-            return cast_like(zero_unless(count > 0, moves), updates), AccumulationState(
+            return cast_like(
+                zero_unless(count > 0, trained.select(moves)), updates
+            ), AccumulationState(
                 counter(), counter(), old.num_dropped, optax.tree.zeros_like(old.means), new
             )
 

@@ -135,7 +135,7 @@ def proximal(
     Examples:
         >>> import jax.numpy as jnp
         >>> import optax_polyak as polyak
-        >>> opt = polyak.proximal(polyak.adasps(), polyak.l1(1.0))
+        >>> opt = polyak.proximal(polyak.sps(1.0), polyak.l1(1.0))
         >>> x, grad = jnp.array([3.0, 0.25]), jnp.array([1.0, 0.0])
         >>> x + opt.update(grad, opt.init(x), x, value=0.5)[0]
         Array([2., 0.], dtype=float32)

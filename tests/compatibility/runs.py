@@ -6,7 +6,6 @@ Never rewrite a file in `tests/fixtures`: it stands for users' checkpoints.
 """
 
 import functools
-import inspect
 import json
 import pickle
 import sys
@@ -74,10 +73,16 @@ FITS = {
 }
 
 
+def optimizer(name):
+    return build(name) if name in SETTINGS else CHAINS[name]()
+
+
 @functools.cache
 def stepper(name):
-    opt = build(name) if name in SETTINGS else CHAINS[name]()
+    return stepper_of(optimizer(name), name)
 
+
+def stepper_of(opt, name):
     @jax.jit
     def step(run, batch):
         updates, state = update(opt, PROBLEM.jax_loss, *run, batch, PROBLEM.data)
@@ -115,16 +120,6 @@ def resumed(name, saved, steps=4, **options):
 def arrays(saved):
     """All but a result's status and message, which Orbax does not take."""
     return saved[:3]
-
-
-def surface():
-    """Each public name's arguments, as [name, kind, the default's repr]."""
-
-    def describe(p):
-        return [p.name, p.kind.name, None if p.default is p.empty else repr(p.default)]
-
-    signatures = {name: inspect.signature(getattr(polyak, name)) for name in polyak.__all__}
-    return {name: [*map(describe, s.parameters.values())] for name, s in signatures.items()}
 
 
 def store(folder, saved):

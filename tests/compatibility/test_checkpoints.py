@@ -29,4 +29,4 @@ def test_resumes_bit_for_bit(name, tmp_path):
 def test_a_pickle_names_no_module_that_could_move(name):
     words = {str(word) for _, word, _ in pickletools.genops(pickle.dumps(begun(name)))}
     ours = {word for word in words if word.startswith("optax_polyak")}
-    assert ours == {"optax_polyak._stored"}
+    assert ours == (set() if name == "proximal-sgd" else {"optax_polyak._stored"})

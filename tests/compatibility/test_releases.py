@@ -1,4 +1,4 @@
-"""What a release stored opens whole and resumes, and what it offered is still there."""
+"""What a release stored opens whole through `migrate`, and the run goes on."""
 
 import functools
 import json
@@ -8,123 +8,157 @@ from pathlib import Path
 import chex
 import jax
 import numpy as np
+import optax
 import orbax.checkpoint as ocp
 import pytest
 from flax import serialization
 
 import optax_polyak as polyak
+from tests.catalogue import SETTINGS, each
 from tests.compatibility import networks, runs
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FORMAT_1 = FIXTURES / "format-1"
-RELEASES = sorted(path.parent for path in FIXTURES.glob("*/*/surface.json"))
+RELEASES = sorted(path.parent for path in FIXTURES.glob("*/*/resumed.json"))
 STORED = [(r, path.stem) for r in RELEASES for path in sorted(r.glob("*.pickle"))]
-# `tests/migration` opens these.
-MIGRATED = [
-    (FIXTURES / "format-2" / "ac585cf", n) for n in ("auto_adamw", "minimize-auto_adamw")
-]
-STORED = [stored for stored in STORED if stored not in MIGRATED]
-# `mu=None` now takes other steps. These are the gaps that b039694 reached from its own
-# stored states, in 60 more steps.
-IMPROVED = {"adasvrps": 5.2e-07, "adasvrls": 1.1e-05}
-# Format 1's default for `minimize`. Today's takes other steps, from the same state.
-FIRST_DEFAULT = polyak.auto_svrg(polyak.periodic_refresh(len(runs.PROBLEM.data[0]) // 2))
+PROBLEM = runs.PROBLEM
+# The published rules, which must take the steps that the release took.
+PUBLISHED = {
+    *("adasps", "adasls", "adasps+momentum", "adasls+momentum", "sps", "decsps", "sls"),
+    *("adagrad_norm", "svrg", "adasvrg", "loopless_svrg", "proximal", "accumulate"),
+    *("projected-average", "adasps+direction", "adasls+direction", "nested-direction"),
+    *("sps-growth", "scale_by_adasps", "injected-svrg", "adasvrps+mu", "adasvrls+mu"),
+    *("loopless-adagrad", "loopless-chain", "proximal-adasvrps", "proximal-sgd"),
+    *("accumulate-adasps", "accumulate-adam", "injected-adasps"),
+}
+# These end elsewhere than at the loss's minimum, or do not converge under noise.
+ELSEWHERE = {
+    *("projected-average", "proximal-adasvrps", "proximal-sgd", "decsps-below"),
+    *("sps", "sls", "sps-growth", "nested-direction", "adasps-below", "adasvrps+mu"),
+}
+cases = functools.partial(pytest.mark.parametrize, ids=lambda x: getattr(x, "name", x))
+
+
+def pickled(name, folder):
+    return pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def from_flax(name, folder):
+    return serialization.msgpack_restore((folder / f"{name}.msgpack").read_bytes())
 
 
 @functools.cache
-def from_orbax(release):
-    template = {name: runs.arrays(runs.begun(name)) for r, name in STORED if r == release}
-    return restore(release, template)
-
-
-def restore(release, template):
-    targets = ocp.checkpoint_utils.construct_restore_args(template)
-    wanted = ocp.args.PyTreeRestore(template, restore_args=targets, partial_restore=True)
+def from_orbax(folder):
+    """As NumPy arrays, whichever devices stored them."""
     with ocp.PyTreeCheckpointer() as checkpointer:
-        return checkpointer.restore(release / "orbax", wanted)
+        tree = checkpointer.metadata(folder / "orbax").item_metadata.tree
+        as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), tree)
+        return checkpointer.restore(folder / "orbax", restore_args=as_numpy)
 
 
-def as_released(release, name, saved, **options):
-    if name == "minimize" and release.is_relative_to(FORMAT_1):
-        options["optimizer"] = FIRST_DEFAULT
-    return runs.resumed(name, saved, **options)
+@functools.cache
+def with_no_safeguards(name):
+    """What the same call built in the releases."""
+    with pytest.MonkeyPatch.context() as patch:
+        for factory in ("adasps", "adasls", "scale_by_adasps"):
+            paper = functools.partial(getattr(polyak, factory), safeguard=False)
+            patch.setattr(polyak, factory, paper)
+        if name in ("proximal", "accumulate"):
+            opt = getattr(polyak, name)(**SETTINGS[name] | {"inner": polyak.adasps()})
+        else:
+            opt = runs.optimizer(name)
+    return runs.stepper_of(opt, name)
 
 
-def from_flax(template, path):
-    blob = path.read_bytes()
-    restored = serialization.from_bytes(template, blob)
-    raw = serialization.msgpack_restore(blob)
-    assert len(jax.tree.leaves(raw)) == len(jax.tree.leaves(restored))
-    return restored
+def opened(like, release, name):
+    """The migrated run, which must be the same from all three libraries."""
+    old = pickled(name, release)
+    run = polyak.migrate(like, old)
+    chex.assert_trees_all_equal_shapes_and_dtypes(runs.arrays(run), runs.arrays(like))
+    others = [
+        polyak.migrate(like, from_flax(name, release)),
+        polyak.migrate(runs.arrays(like), from_orbax(release)[name]),
+        polyak.migrate(like, pickle.loads(pickle.dumps(old))),
+        polyak.migrate(like, run),
+    ]
+    chex.assert_trees_all_equal(*map(runs.arrays, (run, *others)))
+    return run
 
 
-@pytest.mark.parametrize(("release", "name"), STORED, ids=lambda x: getattr(x, "name", x))
-def test_a_stored_run_opens_whole_and_resumes(release, name):
-    template = runs.begun(name)
-    pickled = pickle.loads((release / f"{name}.pickle").read_bytes())
-    assert jax.tree.structure(pickled) == jax.tree.structure(template)
+@cases(("release", "name"), [x for x in STORED if x[1] in runs.NAMES])
+def test_a_stored_run_opens_whole_and_converges(release, name):
+    advance, like = runs.stepper(name)
+    run = opened(like, release, name)
+    params, state = advance(run, runs.draw(12, 300, seed=1))
+    chex.assert_tree_all_finite(state)
+    if name not in ELSEWHERE:
+        assert PROBLEM.gap(params) < 0.1 * PROBLEM.gap(like[0])
+
+
+@cases(("release", "name"), [x for x in STORED if x[1] in PUBLISHED])
+def test_a_published_rule_takes_the_releases_steps(release, name):
+    advance, like = with_no_safeguards(name)
+    found, _ = advance(polyak.migrate(like, pickled(name, release)), runs.BATCHES[12:])
     expected = json.loads((release / "resumed.json").read_text())[name]
-    flax = from_flax(template, release / f"{name}.msgpack")
-    rtol = 0.1 if "auto_adamw" in name else 1e-3  # its rules differ from the release's
-    for saved in (pickled, flax, from_orbax(release)[name]):
-        chex.assert_trees_all_equal(runs.arrays(saved), runs.arrays(pickled))
-        if name not in IMPROVED:
-            np.testing.assert_allclose(
-                as_released(release, name, saved), expected, rtol, 1e-5
-            )
-
-
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-@pytest.mark.parametrize("name", IMPROVED)
-def test_a_stored_run_with_an_estimated_mu_ends_no_worse(release, name):
-    saved = pickle.loads((release / f"{name}.pickle").read_bytes())
-    end = runs.stepper(name)[0](saved, runs.draw(12, 60, seed=1))[0]
-    assert runs.PROBLEM.gap(end) < IMPROVED[name]
-
-
-@pytest.mark.parametrize("name", networks.OPTIMIZERS)
-def test_a_network_stored_in_mid_run_opens_whole_and_finishes(name):
-    folder, like = FIXTURES / "format-3" / "b039694" / "networks", networks.start(name)
-    pickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
-    chex.assert_trees_all_equal_shapes_and_dtypes(pickled, like)
-    flax = from_flax(like, folder / f"{name}.msgpack")
-    chex.assert_trees_all_equal(pickled, flax, restore(folder, {name: like})[name])
-    then = json.loads((folder / "final_losses.json").read_text())[name]
-    assert networks.final_loss(name, pickled) == pytest.approx(then, rel=0.1)
-
-
-def test_the_default_goes_on_from_a_stored_result_and_gets_further():
-    release = FORMAT_1 / "0e28f95"
-    saved = pickle.loads((release / "minimize.pickle").read_bytes())
-    then = json.loads((release / "resumed.json").read_text())["minimize"]
-    result = runs.fit("minimize", saved.params, saved.state)
-    assert result.history.epoch.tolist() == [2, 3, 4]
-    assert result.history.gradient_evaluations[0] == saved.history.gradient_evaluations[-1]
-    assert runs.PROBLEM.gap(result.params) < runs.PROBLEM.gap(np.array(then))
+    np.testing.assert_allclose(found, expected, 1e-3, 1e-5)
 
 
 @pytest.mark.parametrize("path", sorted(FORMAT_1.glob("*.msgpack")), ids=lambda p: p.stem)
-def test_a_state_stored_with_its_next_iterate_takes_that_step(path):
-    saved = runs.begun(path.stem)[:2]
-    template = {"saved": saved, "next": saved[0]}
-    stored = from_flax(template, path)
-    chex.assert_trees_all_equal_shapes_and_dtypes(stored, template)
-    moved = as_released(FORMAT_1, path.stem, stored["saved"], steps=1)
-    if path.stem in IMPROVED:  # along the same gradient, by another step size
-        moved, stored["next"] = (x - stored["saved"][0] for x in (moved, stored["next"]))
-        moved *= np.linalg.norm(stored["next"]) / np.linalg.norm(moved)
-    np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
+def test_a_state_stored_with_its_next_iterate(path):
+    name, stored = path.stem, from_flax(path.stem, FORMAT_1)
+    if name in runs.FITS:
+        saved = polyak.migrate(runs.begun(name)[:2], stored["saved"])
+        assert PROBLEM.gap(runs.resumed(name, saved)) < PROBLEM.gap(runs.PROBLEM.start) / 10
+        return
+    advance, like = (with_no_safeguards if name in PUBLISHED else runs.stepper)(name)
+    moved, _ = advance(polyak.migrate(like, stored["saved"]), runs.BATCHES[12:13])
+    assert (moved != stored["saved"]["0"]).all()
+    if name in PUBLISHED:
+        np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
 
 
-@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
-def test_every_released_call_still_binds_with_the_same_defaults(release):
-    today = runs.surface()
-    for name, released in json.loads((release / "surface.json").read_text()).items():
-        # An argument that was required may gain a default.
-        required = {argument[0] for argument in released if argument[2] is None}
-        today[name] = [[*x[:2], None] if x[0] in required else x for x in today[name]]
-        positional = [argument for argument in released if argument[1] != "KEYWORD_ONLY"]
-        assert today[name][: len(positional)] == positional, name
-        assert all(argument in today[name] for argument in released), name
-        added = [argument for argument in today[name] if argument not in released]
-        assert all(default is not None for _, _, default in added), name
+@each(["adasps", "adasls", "adasps-warming", "adasps_adam"])
+def test_a_migrated_state_does_not_warm_up_again(name):
+    advance, like = runs.stepper(name)
+    run = polyak.migrate(like, pickled(name, RELEASES[-1]))
+    states = run[1], advance(run, runs.BATCHES[12:13])[1]
+    before, after = (optax.tree.get(state, "learning_rate") for state in states)
+    assert after > 0.03 * before
+
+
+@cases(("release", "name"), [x for x in STORED if x[1] in runs.FITS])
+def test_minimize_goes_on_from_a_stored_result(release, name):
+    old = pickled(name, release)
+    result = opened(runs.begun(name), release, name)
+    assert (result.status, result.message) == (old.status, old.message)
+    chex.assert_trees_all_equal(result.history, old.history)
+    ends = [runs.fit(name, *saved[:2]) for saved in (old, result)]
+    chex.assert_trees_all_equal(ends[0].params, ends[1].params)
+    history = ends[0].history
+    assert history.epoch[0] == old.history.epoch[-1]
+    assert history.gradient_evaluations[0] == old.history.gradient_evaluations[-1]
+    assert history.loss[-1] <= 1.001 * old.history.loss[-1]
+
+
+@cases("release", [r for r in RELEASES if (r / "networks").exists()])
+@each(networks.OPTIMIZERS)
+def test_a_network_stored_in_mid_run_opens_whole_and_finishes(release, name):
+    like, folder = networks.start(name), release / "networks"
+    run = opened(like, folder, name)
+    shapes = jax.eval_shape(lambda: like)
+    chex.assert_trees_all_equal(polyak.migrate(shapes, pickled(name, folder)), run)
+    count = networks.STORED_AT // (4 if name.endswith("multisteps") else 1)
+    assert optax.tree.get(run[1], "num_steps") == count
+    then = json.loads((folder / "final_losses.json").read_text())[name]
+    assert networks.final_loss(name, run) < 1.1 * then
+
+
+@cases(("release", "name"), [x for x in STORED if x[1] in runs.NAMES])
+def test_update_takes_an_old_state_as_it_is_or_names_migrate(release, name):
+    advance, like = runs.stepper(name)
+    old = pickled(name, release)
+    if jax.tree.structure(old) == jax.tree.structure(like):
+        chex.assert_trees_all_equal(polyak.migrate(like, old), old)
+        return
+    with pytest.raises(TypeError, match=r"polyak\.migrate\(opt\.init\(params\), state\)"):
+        advance(old, runs.BATCHES[:5])

@@ -42,7 +42,7 @@ def train(name, mesh, params_spec, data_spec):
     for rows in draw(16, 12, 4):
         batch = place(tuple(a[rows] for a in PROBLEM.data), mesh, data_spec)
         x, state = jax.block_until_ready(step(x, state, batch, data))
-    for leaf in jax.tree.leaves(getattr(state, "snapshot", ())):
+    for leaf in jax.tree.leaves(optax.tree.get(state, "snapshot")):
         assert leaf.sharding.is_equivalent_to(NamedSharding(mesh, params_spec), 1)
     return np.asarray(x).tolist()
 

@@ -39,14 +39,21 @@ def assert_at_the_floor(w, kind):
 def last_step_size(name, kind):
     opt, batches = polyak.adasvrls(1 / 32), draw(512, 2000, 16)
     if name == "adasls":
-        opt, batches = polyak.adasls(), np.tile(np.arange(512), (300, 1))
-    return optax.tree.get(run(opt, Squares(kind), batches).states, "learning_rate")[-1]
+        opt, batches = polyak.adasls(safeguard=False), np.tile(np.arange(512), (300, 1))
+    rates = optax.tree.get(run(opt, Squares(kind), batches).states, "learning_rate")
+    return np.median(rates[-len(rates) // 4 :])
 
 
 @coarse
 @pytest.mark.parametrize("name", ["adasls", "adasvrls"])
 def test_a_search_keeps_its_step_size(name, kind):
     assert 1 / 3 < last_step_size(name, kind) / last_step_size(name, "float32") < 3
+
+
+@coarse
+def test_the_default_search_reaches_the_floor(kind):
+    trace = run(polyak.adasls(), Squares(kind), np.tile(np.arange(512), (300, 1)))
+    assert_at_the_floor(trace.iterates[-1], kind)
 
 
 @coarse

@@ -25,7 +25,7 @@ INVALID = {
     "b0": [-1.0],
     "b2": [1.0],
     "c": [0.0, np.inf],
-    "c_scale": [0, -1.0, np.nan, "1", None, np.ones(2), lambda count: 1.0],
+    "c_scale": [0, 3e-3, -1.0, np.nan, "1", None, np.ones(2), lambda count: 1.0],
     "decrease_factor": [0.0, 1.0],
     "direction": [optax.scale_by_adam],
     "every_k": [0, 2.5],
@@ -44,7 +44,7 @@ INVALID = {
     "slope_rtol": [0.0, 1.0],
     "step_scale": [0, -1.0, np.nan, None, "1", lambda count: -1.0],
     "total_steps": [0, 1e-3, 2.5, optax.constant_schedule(1e-3)],
-    "warmup_steps": [0, 2.5],
+    "warmup_steps": [-1, 2.5],
     "weight_decay": [-1.0],
 }
 
@@ -111,6 +111,10 @@ def test_a_wrong_full_grad_fn(name):
 
 def test_settings_that_conflict():
     fails("only one", polyak.adasps, 2.0, c=1.0)
+    fails("no learning rate.*`c=`", polyak.adasps, 3e-3)
+    fails("leave `safeguard` on", polyak.adasps, safeguard=False, total_steps=10)
+    fails("leave `safeguard` on", polyak.adasls, safeguard=False, warmup_steps=10)
+    fails("already has variance", polyak.loopless_svrg, polyak.adasvrps(0.1), 0.1)
     fails("`mu` above 0", polyak.adasvrps, 0.1, mu=0.0)
     fails("`mu` above 0", update, polyak.loopless_svrg(polyak.adasps(), 0.1))
     fails("`max_learning_rate`", polyak.adasls, warm_start=False)

@@ -134,7 +134,7 @@ def test_vmap_pays_for_a_full_gradient_when_any_coin_wins(shared):
 
 def test_keys_of_every_kind_are_stored_as_raw_data():
     def stored(key):
-        return polyak.svrg(0.1, 0.5, key=key).init(jnp.ones(2)).key
+        return optax.tree.get(polyak.svrg(0.1, 0.5, key=key).init(jnp.ones(2)), "key")
 
     np.testing.assert_array_equal(stored(None), stored(jax.random.key(0)))
     np.testing.assert_array_equal(stored(jax.random.PRNGKey(3)), stored(jax.random.key(3)))

@@ -76,7 +76,7 @@ def test_integers_and_keys_in_a_dict_stay_as_they_are(name):
 
 
 @pytest.mark.parametrize("name", ["adasps+momentum", "auto_adamw"])
-def test_an_integer_array_keeps_the_place_that_stored_states_give_it(name):
+def test_an_integer_array_keeps_its_place_in_the_state(name):
     states = (
         build(name).init({"w": jnp.ones(2), "n": jnp.ones(3, t)}) for t in (int, float)
     )

@@ -29,8 +29,7 @@ def test_wrapped_in_every_combinator_it_takes_the_same_steps(name, x64):
     twice = run(wrapped, PROBLEM, np.repeat(BATCHES, 2, axis=0))
     np.testing.assert_allclose(twice.iterates[1::2], plain.iterates, 1e-5)
     assert not optax.tree.get(plain.states, "num_skipped").any()
-    if name != "loopless_svrg":
-        assert (optax.tree.get(plain.states, "learning_rate") > 0).all()
+    assert (optax.tree.get(plain.states, "learning_rate") > 0).all()
     if name in VARIANCE_REDUCED:
         assert optax.tree.get(plain.states, "num_refreshes")[-1] > 1
 
@@ -81,8 +80,10 @@ def test_svrg_follows_a_schedule():
         optax.adam(0.1),
         optax.chain(optax.sgd(1.0), optax.scale_by_backtracking_linesearch(20, 0.5)),
         optax.chain(optax.scale_by_rms(), polyak.scale_by_adasps(), optax.scale(-1.0)),
+        polyak.adasps(),
+        polyak.adasls(),
     ],
-    ids=["adam", "Optax's search", "preconditioned"],
+    ids=["adam", "Optax's search", "preconditioned", "adasps", "adasls"],
 )
 def test_variance_reduction_around_other_optimizers(inner):
     trace = run(polyak.loopless_svrg(inner, 0.2, mu=4.0), PROBLEM, draw(12, 600))

@@ -39,7 +39,7 @@ def test_init_takes_shapes_alone(name, dtype):
     states = opt.init(jax.eval_shape(lambda: params)), opt.init(params)
     chex.assert_trees_all_equal_shapes_and_dtypes(*states)
     if name in VARIANCE_REDUCED:  # the first step takes the snapshot
-        states = (state._replace(snapshot=None) for state in states)
+        states = (optax.tree.set(state, snapshot=None) for state in states)
     chex.assert_trees_all_equal(*states)
 
 

@@ -35,7 +35,7 @@ def learns(r):
 
 
 def clips(r):
-    unclipped = plain(r, polyak.adasps(), r.batches[:1])
+    unclipped = plain(r, polyak.adasps(warmup_steps=0), r.batches[:1])
     np.testing.assert_allclose(
         r.updates, 0.1 * unclipped / jnp.linalg.norm(unclipped), 1e-5
     )
@@ -52,7 +52,8 @@ def equals_large_batches(r):
 
 def takes_one_polyak_step(r):
     assert not r.updates["frozen"].any()
-    assert optax.tree.vdot(r.grads, r.updates) == pytest.approx(-float(r.value), rel=1e-5)
+    first = -float(r.value) / 8**0.5 * 1e-5 ** (19 / 20)  # of the warm-up
+    assert optax.tree.vdot(r.grads, r.updates) == pytest.approx(first, rel=1e-4)
 
 
 def fits_like(model, atol):
@@ -156,19 +157,6 @@ def same_steps(r):
     np.testing.assert_allclose(*(plain(r, opt, r.batches) for opt in (r.old, r.new)), 1e-4)
 
 
-def sees_a_stall_at_the_bound(r):
-    """The recipe's check passes on its own loss, and fails where a shifted one stalls."""
-    unshifted = r.loss
-    r.loss = lambda params, batch: unshifted(params, batch) - 5
-    r.params = plain(r, polyak.sps(1.0), [r.data] * 20)
-    assert abs(r.loss(r.params, r.data)) < 1e-4
-    with pytest.raises(AssertionError, match="lower f_min"):
-        exec(
-            RECIPES["A loss below f_min"].removeprefix(RECIPES["The lower bound f_min"]),
-            vars(r),
-        )
-
-
 def trains_in_each_library(r):
     def loss(variables):
         return jnp.mean((r.layer.apply(variables, r.X)[:, 0] - r.data[1]) ** 2)
@@ -214,7 +202,6 @@ CHECKS = {
     "Swapping Adam for auto_adamw": trains_in_each_library,
     "Migrating a checkpoint": migrates,
     "FlowJAX": fits_the_flow,
-    "A loss below f_min": sees_a_stall_at_the_bound,
     "Clipping": clips,
     "Large batches for a line search": accumulates,
     "Gradient accumulation": equals_large_batches,

@@ -26,7 +26,11 @@ def searches(opt, f, points):
     def step(state, x):
         value, grad = jax.value_and_grad(f)(x)
         state = opt.update(grad, state, x, value=value, value_fn=f)[1]
-        return state, (state.learning_rate, state.num_linesearch_steps, state.num_skipped)
+        return state, (
+            state.learning_rate,
+            state.rule.num_linesearch_steps,
+            state.num_skipped,
+        )
 
     return map(np.asarray, jax.lax.scan(step, opt.init(points[0]), points)[1])
 
@@ -108,7 +112,7 @@ def test_a_failed_search_ends_and_skips(value_fn, warm_start):
 
 
 def test_a_loss_with_no_floor_gets_a_finite_step():
-    gammas, trials, _ = searches(polyak.adasls(), jnp.sum, jnp.ones((3, 2)))
+    gammas, trials, _ = searches(polyak.adasls(safeguard=False), jnp.sum, jnp.ones((3, 2)))
     assert np.isfinite(gammas).all()
     assert trials.max() <= 40
 
@@ -119,11 +123,16 @@ def test_a_direction_keeps_its_sign(sign):
     direction = sign * jnp.array([1.0, 0.0])
     extra = {"value": 5.0, "grad": grad, "value_fn": lambda x: x @ x}
     for opt, step in (
-        (polyak.scale_by_adasps(), 2.5),
+        (polyak.scale_by_adasps(safeguard=False), 2.5),
         (polyak.scale_by_sps(), 5.0),
         (polyak.scale_by_decsps(), 2.5),
         (polyak.scale_by_sls(max_learning_rate=3.0, decrease_factor=0.5), 1.5),
-        (polyak.scale_by_adasls(max_learning_rate=3.0, decrease_factor=0.5), 0.375),
+        (
+            polyak.scale_by_adasls(
+                safeguard=False, max_learning_rate=3.0, decrease_factor=0.5
+            ),
+            0.375,
+        ),
     ):
         updates, _ = opt.update(direction, opt.init(x), x, **extra)
         np.testing.assert_allclose(updates, step * direction, rtol=1e-6)

@@ -113,8 +113,8 @@ def test_another_librarys_rule_gets_the_estimate():
 @each(BOTH)
 def test_an_explicit_period_alone_decides_the_restarts(name):
     opt = getattr(polyak, name)(0.3, restart_every=10)
-    memory = optax.tree.get(run(opt, Quadratic(), draw(12, 30)).states, "values")
-    assert np.flatnonzero(np.diff(memory[:, 2])).tolist() == [9, 19]
+    memory = optax.tree.get(run(opt, Quadratic(), draw(12, 30)).states, "S_0")
+    assert np.flatnonzero(np.diff(memory)).tolist() == [9, 19]
 
 
 def test_outside_jit_a_schedule_may_be_plain_python():

@@ -8,7 +8,7 @@ import pytest
 
 import optax_polyak as polyak
 from tests import reference as ref
-from tests.catalogue import build, each
+from tests.catalogue import build, each, paper_adasls, paper_adasps
 from tests.problems import Logistic, Quadratic, draw, run, update
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -26,7 +26,9 @@ def rates_and_points(opt, problem, batches):
 @CASES
 @each(["adasps", "adasls", "adasvrps", "adasvrls"])
 def test_step_sizes_rise_only_at_restarts(name, problem, seed):
-    opt = build(name, restart_every=25, **({"mu": 10.0} if "svr" in name else {}))
+    opt = build(
+        name, restart_every=25, **({"mu": 10.0} if "svr" in name else {"safeguard": False})
+    )
     rates, _ = rates_and_points(opt, problem, draw(problem.n, 100, 1, seed))
     assert (np.diff(rates.reshape(4, 25)) <= 0).all()
     assert (np.diff(rates) > 0).any()
@@ -35,7 +37,7 @@ def test_step_sizes_rise_only_at_restarts(name, problem, seed):
 @CASES
 def test_adasps_bounds(problem, seed):
     batches, c = draw(problem.n, 50, 1, seed), 0.8
-    rates, points = rates_and_points(polyak.adasps(c=c), problem, batches)
+    rates, points = rates_and_points(paper_adasps(c=c), problem, batches)
     gaps = np.array(list(map(problem.loss, points, batches)))
     squares = np.sum(np.array(list(map(problem.grad, points, batches))) ** 2, axis=1)
     root = c * np.sqrt(np.cumsum(gaps))
@@ -46,7 +48,7 @@ def test_adasps_bounds(problem, seed):
 @CASES
 def test_adasls_bounds(problem, seed):
     batches, c = draw(problem.n, 50, 1, seed), 0.8
-    opt = polyak.adasls(c=c, max_learning_rate=10.0)
+    opt = paper_adasls(c=c, max_learning_rate=10.0)
     rates, points = rates_and_points(opt, problem, batches)
     grads = np.array(list(map(problem.grad, points, batches)))
     gammas = np.array(

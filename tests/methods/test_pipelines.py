@@ -11,7 +11,7 @@ import pytest
 
 import optax_polyak as polyak
 from tests import reference as ref
-from tests.catalogue import VARIANCE_REDUCED, build, each
+from tests.catalogue import VARIANCE_REDUCED, build, each, paper_adasls, paper_adasps
 from tests.problems import Logistic, Quadratic, draw, run, update
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -23,12 +23,12 @@ WEIGHTED = optax.stateless(lambda g, _: WEIGHTS * g)
 @pytest.mark.parametrize(
     ("opt", "rule"),
     [
-        (polyak.adasps(direction=WEIGHTED), ref.adasps),
+        (paper_adasps(direction=WEIGHTED), ref.adasps),
         (polyak.sps(2.0, direction=WEIGHTED), lambda: ref.sps(2.0)),
         (polyak.decsps(direction=WEIGHTED), ref.decsps),
         (polyak.sls(direction=WEIGHTED), ref.sls),
         (
-            polyak.adasls(max_learning_rate=10.0, direction=WEIGHTED),
+            paper_adasls(max_learning_rate=10.0, direction=WEIGHTED),
             lambda: ref.adasls(10.0),
         ),
     ],
@@ -46,7 +46,7 @@ def test_a_fixed_preconditioner_is_a_change_of_variables(opt, rule):
 
 
 def test_a_whole_optimizer_as_the_direction_does_not_go_uphill():
-    both = (polyak.adasps(direction=d) for d in (optax.adam(1e-3), optax.scale_by_adam()))
+    both = (paper_adasps(direction=d) for d in (optax.adam(1e-3), optax.scale_by_adam()))
     np.testing.assert_allclose(*(run(opt, PROBLEM, BATCHES).iterates for opt in both), 1e-9)
 
 

@@ -64,11 +64,12 @@ def test_a_kink_is_not(name):
     "opt",
     [
         polyak.adasls(),
+        polyak.adasls(safeguard=False),
         polyak.adasls(restart_every=16),
         polyak.adasvrls(1 / 16),
         polyak.adasvrps(1 / 16),
     ],
-    ids=["adasls", "restarted", "adasvrls", "adasvrps"],
+    ids=["adasls", "paper", "restarted", "adasvrls", "adasvrps"],
 )
 def test_an_l1_term_in_the_loss_leaves_a_usable_step_size(opt):
     rng = np.random.default_rng(1)
@@ -88,6 +89,10 @@ def test_an_l1_term_in_the_loss_leaves_a_usable_step_size(opt):
 def test_on_single_saturated_rows_the_iterates_are_still_the_papers(x64):
     problem, batches = Logistic(), draw(40, 300, 1)
     problem.data = 4 * problem.data[0], problem.data[1]
-    found = run(polyak.adasls(restart_every=10, max_learning_rate=1.0), problem, batches)
+    found = run(
+        polyak.adasls(safeguard=False, restart_every=10, max_learning_rate=1.0),
+        problem,
+        batches,
+    )
     expected = ref.sgd(problem, batches, ref.adasls(1.0, restart_every=10))
     np.testing.assert_allclose(found.iterates, expected, atol=1e-6)

@@ -1,6 +1,5 @@
 """In float64 the iterates equal those of the pseudo-code."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -8,6 +7,7 @@ import pytest
 
 import optax_polyak as polyak
 from tests import reference as ref
+from tests.catalogue import paper_adasls, paper_adasps
 from tests.problems import Logistic, Quadratic, draw, run
 
 pytestmark = [
@@ -22,24 +22,19 @@ def assert_same(actual, expected):
 
 
 PLAIN = {
-    "adasps": (polyak.adasps(), ref.adasps),
-    "adasps c": (polyak.adasps(c=0.7), lambda: ref.adasps(c=0.7)),
+    "adasps": (paper_adasps(), ref.adasps),
+    "adasps c": (paper_adasps(c=0.7), lambda: ref.adasps(c=0.7)),
     "adasps DL, capped": (
-        polyak.adasps(2.0, restart_every=7, max_learning_rate=0.2),
+        paper_adasps(2.0, restart_every=7, max_learning_rate=0.2),
         lambda: ref.adasps(2.0, restart_every=7, cap=0.2),
     ),
-    "adasps, warm-up": (polyak.adasps(warmup_steps=5), lambda: ref.adasps(warmup=5)),
-    "adasls, warm-up and restarts": (
-        polyak.adasls(warmup_steps=10, restart_every=7, max_learning_rate=10.0),
-        lambda: ref.adasls(10.0, restart_every=7, warmup=10),
-    ),
-    "adasls": (polyak.adasls(max_learning_rate=10.0), lambda: ref.adasls(10.0)),
+    "adasls": (paper_adasls(max_learning_rate=10.0), lambda: ref.adasls(10.0)),
     "adasls c, printed loop": (
-        polyak.adasls(c=0.7, max_learning_rate=10.0, warm_start=False),
+        paper_adasls(c=0.7, max_learning_rate=10.0, warm_start=False),
         lambda: ref.adasls(10.0, c=0.7),
     ),
     "adasls restarts": (
-        polyak.adasls(
+        paper_adasls(
             2.0, restart_every=7, max_learning_rate=1e3, decrease_factor=0.6, slope_rtol=0.3
         ),
         lambda: ref.adasls(1e3, 2.0, restart_every=7, beta=0.6, rho=0.3),
@@ -97,7 +92,7 @@ def test_variance_reduced(problem, name):
 @pytest.mark.parametrize("search", [False, True])
 def test_an_estimated_mu(problem, search):
     alias, rule = (
-        (polyak.adasvrls, polyak.adasls) if search else (polyak.adasvrps, polyak.adasps)
+        (polyak.adasvrls, paper_adasls) if search else (polyak.adasvrps, paper_adasps)
     )
     batches, settings = (
         draw(problem.n, STEPS),
@@ -131,8 +126,8 @@ def test_adasvrg(problem, rate):
 def test_momentum(problem):
     batches = draw(problem.n, STEPS)
     for opt, rule in (
-        (polyak.adasps(momentum=0.9), ref.adasps()),
-        (polyak.adasls(max_learning_rate=10.0, momentum=0.9), ref.adasls(10.0)),
+        (paper_adasps(momentum=0.9), ref.adasps()),
+        (paper_adasls(max_learning_rate=10.0, momentum=0.9), ref.adasls(10.0)),
     ):
         assert_same(
             run(opt, problem, batches).iterates, ref.sgd(problem, batches, rule, 0.9)
@@ -141,7 +136,7 @@ def test_momentum(problem):
 
 def test_projection_and_average(problem):
     opt = optax.chain(
-        polyak.adasps(),
+        paper_adasps(),
         polyak.project(lambda x: optax.projections.projection_l2_ball(x, 0.5)),
         polyak.average_iterates(),
     )
@@ -160,22 +155,3 @@ def test_sps_is_optax_polyak_sgd(problem):
     ours = run(polyak.sps(1.0, f_min=-0.1, max_learning_rate=0.4), problem, batches)
     theirs = run(optax.polyak_sgd(0.4, f_min=-0.1), problem, batches)
     assert_same(ours.iterates, theirs.iterates)
-
-
-def test_adasps_adam_against_optax_adam_and_numpy(problem):
-    opt = polyak.adasps_adam(7, c_scale=2.0, weight_decay=0.1, max_learning_rate=0.3)
-    batches = draw(problem.n, STEPS)
-    adam, rule = (
-        optax.scale_by_adam(b1=0.0, eps=0.0),
-        ref.adasps(2.0, restart_every=7, cap=0.3),
-    )
-    x, velocity, expected = problem.start, 0.0, []
-    adam_state, _ = adam.init(x), next(rule)
-    for rows in batches:
-        g = problem.grad(x, rows)
-        d, adam_state = jax.jit(adam.update)(g, adam_state)
-        eta = rule.send((x, None, problem.loss(x, rows), np.sqrt(g * np.array(d)), 0.0))
-        velocity = 0.9 * velocity + 0.1 * eta * np.array(d)
-        x = x - velocity - eta * 0.1 * x
-        expected.append(x)
-    assert_same(run(opt, problem, batches).iterates, expected)

@@ -1,15 +1,10 @@
-"""`migrate` opens the states of `auto_adamw` that release ac585cf stored."""
-
-import functools
-import json
-import pickle
+"""What `migrate` does beyond `tests/compatibility`, which opens every stored state."""
 
 import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-import orbax.checkpoint as ocp
 import pytest
 from flax import nnx, serialization
 from flax.training.train_state import TrainState
@@ -17,45 +12,13 @@ from scipy.linalg import block_diag
 
 import optax_polyak as polyak
 from tests.catalogue import each
-from tests.compatibility import networks, runs
-from tests.compatibility.test_releases import FIXTURES
+from tests.compatibility import networks, runs, test_releases
 
-RELEASE = FIXTURES / "format-2" / "ac585cf"
-FOLDER = RELEASE / "networks"
+FOLDER = test_releases.FIXTURES / "format-2" / "ac585cf" / "networks"
 
 
-def pickled(name, folder=FOLDER):
-    return pickle.loads((folder / f"{name}.pickle").read_bytes())
-
-
-def from_flax(name, folder=FOLDER):
-    return serialization.msgpack_restore((folder / f"{name}.msgpack").read_bytes())
-
-
-@functools.cache
-def from_orbax(folder=FOLDER):
-    """As NumPy arrays, whichever devices stored them."""
-    with ocp.PyTreeCheckpointer() as checkpointer:
-        tree = checkpointer.metadata(folder / "orbax").item_metadata.tree
-        as_numpy = jax.tree.map(lambda _: ocp.RestoreArgs(restore_type=np.ndarray), tree)
-        return checkpointer.restore(folder / "orbax", restore_args=as_numpy)
-
-
-@each(networks.OPTIMIZERS)
-def test_a_stored_run_finishes_as_it_would_have(name):
-    like = networks.start(name)
-    run = polyak.migrate(like, pickled(name))
-    chex.assert_trees_all_equal_shapes_and_dtypes(run, like)
-    for stored in (from_flax(name), from_orbax()[name], run):
-        chex.assert_trees_all_equal(polyak.migrate(like, stored), run)
-    chex.assert_trees_all_equal(
-        polyak.migrate(jax.eval_shape(lambda: like), pickled(name)), run
-    )
-
-    count = networks.STORED_AT // (4 if name.endswith("multisteps") else 1)
-    assert optax.tree.get(run[1], "num_steps") == count
-    then = json.loads((FOLDER / "final_losses.json").read_text())[name]
-    assert networks.final_loss(name, run) == pytest.approx(then, rel=0.1)
+def pickled(name):
+    return test_releases.pickled(name, FOLDER)
 
 
 def test_the_moments_come_back_from_their_bases():
@@ -86,31 +49,6 @@ def test_the_step_size_goes_on_from_where_it_was(name):
     found = uncapped if name == "network-chain" else optax.tree.get(state, "learning_rate")
     then = float(optax.tree.get(pickled(name)[1], "learning_rate"))
     assert found == pytest.approx(then, rel=0.05)
-
-
-def test_a_stored_vector_reaches_its_minimum():
-    like = runs.begun("auto_adamw")
-    run = polyak.migrate(like, pickled("auto_adamw", RELEASE))
-    for stored in (from_flax("auto_adamw", RELEASE), from_orbax(RELEASE)["auto_adamw"]):
-        chex.assert_trees_all_equal(polyak.migrate(like, stored), run)
-    assert run[1].num_steps == 12
-    end = runs.stepper("auto_adamw")[0](run, runs.draw(12, 288))[0]
-    assert runs.PROBLEM.gap(end) < 0.02 * runs.PROBLEM.gap(run[0])
-
-
-def test_minimize_resumes_from_a_stored_result():
-    name = "minimize-auto_adamw"
-    old, like = pickled(name, RELEASE), runs.begun(name)
-    result = polyak.migrate(like, from_flax(name, RELEASE))
-    assert (result.status, result.message) == (old.status, old.message)
-    chex.assert_trees_all_equal(result.history, old.history)
-    chex.assert_trees_all_equal(
-        polyak.migrate(like[:3], from_orbax(RELEASE)[name]), result[:3]
-    )
-    ends = [runs.fit(name, *saved[:2]) for saved in (old, result)]
-    chex.assert_trees_all_equal(ends[0].params, ends[1].params)
-    assert ends[0].opt_state.num_steps == 2 * old.opt_state[1].num_steps
-    assert ends[0].history.loss[-1] < old.history.loss[-1]
 
 
 def test_inside_flaxs_containers():
@@ -160,15 +98,29 @@ def test_a_state_that_does_not_fit_is_refused_at_its_first_mismatch():
             "/1/mean/new: the stored state has no",
         ),
         (opt.init(fewer), old, "/1/mean/last: `like` has no"),
-        (optax.chain(opt).init(params), old, "/0/num_steps: the stored state has no"),
-        (current, optax.adam(1.0).init(params), "/num_steps: the stored state has no"),
-        (current, None, "/num_steps: the stored state has no"),
+        (optax.chain(opt).init(params), old, "/0/.*: the stored state has no"),
+        (current, optax.adam(1.0).init(params), "/units/kept: the stored state has no"),
+        (current, None, "/units/kept: the stored state has no"),
         (current, current._asdict() | {"extra": 1.0}, "/extra: `like` has no"),
         (current, current._replace(num_steps=0.5), "/num_steps: the stored dtype is float"),
     ]
     for like, stored, message in cases:
         with pytest.raises(ValueError, match=message):
             polyak.migrate(like, stored)
+
+
+def test_an_injected_typed_key_becomes_raw_data():
+    like = optax.inject_hyperparams(polyak.auto_svrg)(0.1, key=jax.random.key(0))
+    like = like.init(jnp.ones(2))
+    stored = like._replace(hyperparams=like.hyperparams | {"key": jax.random.key(5)})
+    assert polyak.migrate(like, stored).hyperparams["key"].tolist() == [0, 5]
+
+
+def test_a_pretrained_leaf_stays_one():
+    like = runs.stepper("pretrained")[1]
+    old = test_releases.pickled("pretrained", test_releases.RELEASES[-1])
+    units = polyak.migrate(like, old)[1].units
+    assert (units.trained.tolist(), units.kept.tolist()) == ([True], [0])
 
 
 @each(runs.NAMES)

@@ -11,7 +11,7 @@ from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
 
 import optax_polyak as polyak
 from tests import reference as ref
-from tests.catalogue import each
+from tests.catalogue import each, paper_adasps
 from tests.problems import Quadratic, draw, run
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -55,7 +55,7 @@ def test_the_iterates_equal_the_transcription(name):
         g = problem.grad(x, rows)
         eta = rule.send((x, None, problem.loss(x, rows), g, 0.0))
         expected.append(x := OPERATORS[name](x - eta * g, eta))
-    found = run(polyak.proximal(polyak.adasps(), penalty), problem, batches)
+    found = run(polyak.proximal(paper_adasps(), penalty), problem, batches)
     np.testing.assert_allclose(found.iterates, expected, atol=1e-9)
 
     found = run(polyak.proximal(polyak.adasvrps(0.125), penalty), problem, batches)
@@ -96,7 +96,7 @@ def test_two_penalties_make_the_elastic_net():
 
 
 def test_a_batch_with_no_gradient_is_penalized_and_a_bad_one_is_not():
-    opt, x = polyak.proximal(polyak.adasps(), polyak.l1(1.0)), jnp.full(1, 3.0)
+    opt, x = polyak.proximal(paper_adasps(), polyak.l1(1.0)), jnp.full(1, 3.0)
     _, state = opt.update(jnp.ones(1), opt.init(x), x, value=0.5)
     assert opt.update(0 * x, state, x, value=0.0)[0] == -0.5
     assert opt.update(0 * x, state, x, value=np.nan)[0] == 0
@@ -114,14 +114,14 @@ def test_a_strength_for_each_leaf(name):
 @pytest.mark.parametrize(
     "opt",
     [
-        polyak.adasps(direction=optax.scale_by_rms()),
+        paper_adasps(direction=optax.scale_by_rms()),
         polyak.adasvrls(P, direction=optax.clip(1.0)),
         polyak.adasps_adam(10),
-        polyak.adasps(momentum=0.9),
+        paper_adasps(momentum=0.9),
         polyak.auto_adamw(),
         optax.inject_hyperparams(optax.adam)(0.1),
         optax.inject_hyperparams(optax.sgd)(0.1, momentum=0.9),
-        optax.chain(polyak.adasps(), optax.scale(0.5)),
+        optax.chain(paper_adasps(), optax.scale(0.5)),
         optax.named_chain(("rule", polyak.sps()), ("half", optax.scale(0.5))),
     ],
 )
@@ -137,14 +137,14 @@ def test_a_step_that_is_not_along_the_gradient_takes_only_weight_decay(opt):
         (optax.sgd(0.1), polyak.l2(1.0), "inject_hyperparams"),
         (polyak.auto_svrg(P), polyak.l2(1.0), "adasvrps"),
         (
-            polyak.accumulate(polyak.adasps(), 2),
+            polyak.accumulate(paper_adasps(), 2),
             polyak.l2(1.0),
             r"accumulate\(polyak.proximal",
         ),
-        (polyak.adasps(), polyak.l1(-1.0), "0 or more"),
-        (polyak.adasps(), polyak.l2(np.ones(3)), "use jax.vmap"),
-        (polyak.adasps(), polyak.l1({"w": 1.0}), "pytree like `params`"),
-        (polyak.adasps(), lambda x, step_size: x.sum(), "like the parameters"),
+        (paper_adasps(), polyak.l1(-1.0), "0 or more"),
+        (paper_adasps(), polyak.l2(np.ones(3)), "use jax.vmap"),
+        (paper_adasps(), polyak.l1({"w": 1.0}), "pytree like `params`"),
+        (paper_adasps(), lambda x, step_size: x.sum(), "like the parameters"),
     ],
 )
 def test_mistakes_name_their_remedy(opt, penalty, remedy):

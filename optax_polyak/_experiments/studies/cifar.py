@@ -20,8 +20,10 @@ BATCH_SIZE = 128
 def optimizers(steps: int) -> dict[str, optax.GradientTransformation]:
     """The paper's table, and AdaSPS (DL) at its default constant as well."""
     return {
-        "AdaSPS (DL), c_scale 0.2": polyak.adasps(0.2, restart_every=steps),
-        "AdaSPS (DL), c_scale 1": polyak.adasps(restart_every=steps),
+        "AdaSPS (DL), c_scale 0.2": polyak.adasps(
+            0.2, safeguard=False, restart_every=steps
+        ),
+        "AdaSPS (DL), c_scale 1": polyak.adasps(safeguard=False, restart_every=steps),
         "SPS": polyak.sps(0.2, growth=2 ** (1 / steps)),
         "DecSPS": polyak.decsps(max_learning_rate=1000.0),
         "SGD-M": optax.sgd(0.01, momentum=0.9),

@@ -56,8 +56,8 @@ def synthetic(data: Path | None, epochs: int) -> dict[str, Study]:
     decaying = polyak.decaying_refresh(0.1)
     # Built once, since the four problems can then share each compilation.
     shared = {
-        "AdaSPS": polyak.adasps(),
-        "AdaSLS": polyak.adasls(max_learning_rate=10.0),
+        "AdaSPS": polyak.adasps(safeguard=False),
+        "AdaSLS": polyak.adasls(safeguard=False, max_learning_rate=10.0),
         "AdaSVRPS": polyak.adasvrps(decaying, mu=10.0),
         "AdaSVRLS": polyak.adasvrls(decaying, mu=10.0, max_learning_rate=0.1),
         "SPS": polyak.sps(),
@@ -83,8 +83,10 @@ def _libsvm_methods(tuned: Tuned, rows: int) -> dict[str, optax.GradientTransfor
     every_epoch = polyak.periodic_refresh(math.ceil(rows / tuned.batch_size))
     proxy: dict[str, Any] = {"mu": tuned.mu, "c_scale": tuned.c_scale}
     return {
-        "AdaSPS": polyak.adasps(tuned.c_scale),
-        "AdaSLS": polyak.adasls(tuned.c_scale, max_learning_rate=tuned.gamma_max),
+        "AdaSPS": polyak.adasps(tuned.c_scale, safeguard=False),
+        "AdaSLS": polyak.adasls(
+            tuned.c_scale, safeguard=False, max_learning_rate=tuned.gamma_max
+        ),
         "AdaSVRPS": polyak.adasvrps(prob, **proxy),
         "AdaSVRLS": polyak.adasvrls(prob, max_learning_rate=1 / tuned.mu, **proxy),
         "SPS": polyak.sps(),

@@ -12,6 +12,7 @@ from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
+from optax_polyak._methods.lower_bound import CorrectedBound
 from optax_polyak._methods.polyak_ratio import Polyak
 
 
@@ -66,7 +67,8 @@ def scale_by_decsps(
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         1.0
     """
-    return descend(Descent(DecSPS(c, max_learning_rate), f_min=f_min, sign=1))
+    rule = CorrectedBound(DecSPS(c, max_learning_rate), finds_stalls=False)
+    return descend(Descent(rule, f_min=f_min, sign=1))
 
 
 def decsps(
@@ -113,4 +115,5 @@ def decsps(
         Orvieto et al., Dynamics of SGD with Stochastic Polyak Stepsizes: Truly Adaptive
         Variants and Convergence to Exact Solution, NeurIPS, 2022.
     """
-    return descend(Descent(DecSPS(c, max_learning_rate), f_min=f_min, direction=direction))
+    rule = CorrectedBound(DecSPS(c, max_learning_rate), finds_stalls=False)
+    return descend(Descent(rule, f_min=f_min, direction=direction))

@@ -12,6 +12,7 @@ from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
+from optax_polyak._methods.lower_bound import CorrectedBound
 from optax_polyak._methods.polyak_ratio import Polyak
 
 
@@ -71,7 +72,7 @@ def scale_by_sps(
         >>> float(x + opt.update(2 * x, opt.init(x), value=x**2)[0])
         0.0
     """
-    rule = SPS(c, max_learning_rate, growth)
+    rule = CorrectedBound(SPS(c, max_learning_rate, growth), finds_stalls=False)
     return descend(Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1))
 
 
@@ -120,6 +121,6 @@ def sps(
         Loizou et al., Stochastic Polyak Step-size for SGD: An Adaptive Learning Rate for
         Fast Convergence, AISTATS, 2021.
     """
-    rule = SPS(c, max_learning_rate, growth)
+    rule = CorrectedBound(SPS(c, max_learning_rate, growth), finds_stalls=False)
     parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
     return descend(parts, direction=direction)

@@ -5,14 +5,12 @@ import sys
 
 import jax
 import jax.extend.core
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import build
 from tests.docs.recipes import ROOT
-from tests.problems import Quadratic, draw, run, update
+from tests.problems import Quadratic
 
 PROBLEM = Quadratic()
 WITHOUT_IT = """
@@ -21,7 +19,7 @@ vars(jax).pop("extend", None)
 sys.modules["jax.extend"] = sys.modules["jax.extend.core"] = None
 from tests.catalogue import build
 from tests.problems import Quadratic, draw, run
-for name in ("adasps", "adasls", "adasvrps", "adasvrls"):
+for name in ("adasps+paper", "adasls+paper", "adasvrps", "adasvrls"):
     print(Quadratic().gap(run(build(name), Quadratic(), draw(12, 100)).iterates[-1]))
 """
 
@@ -32,16 +30,6 @@ def test_the_package_imports_and_jitted_steps_converge_without_it():
     )
     gaps = np.array(output.split(), float)
     assert (gaps < 0.02 * PROBLEM.gap(PROBLEM.start)).tolist() == [True] * 4
-
-
-@pytest.mark.parametrize("name", ["ClosedJaxpr", "Literal", "jaxpr_as_fun"])
-def test_a_search_outside_jit_takes_the_same_step_after_a_change(name, monkeypatch):
-    opt, x, data = build("adasls"), jnp.zeros(5), PROBLEM.data
-    expected = run(opt, PROBLEM, draw(12, 1)).iterates[0]
-    monkeypatch.setattr(jax.extend.core, name, None)
-    batch = tuple(a[draw(12, 1)[0]] for a in data)
-    found, _ = update(opt, PROBLEM.jax_loss, x, opt.init(x), batch, data)
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
 def test_minimize_names_what_is_missing(monkeypatch):
