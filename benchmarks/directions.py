@@ -31,8 +31,8 @@ CALLS = {
     "adasps(10, total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasps(
         10, total_steps=steps, direction=MUON
     ),
-    "adasls(5, total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasls(
-        5, total_steps=steps, direction=MUON
+    "adasls(10, total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasls(
+        10, total_steps=steps, direction=MUON
     ),
     "adasps_adam(epoch)": lambda steps, epoch: polyak.adasps_adam(epoch),
 }

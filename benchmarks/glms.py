@@ -16,7 +16,17 @@ from optax_polyak._experiments import newton
 from optax_polyak._experiments.data.libsvm import read_table
 
 FAMILIES = ("squared", "logistic", "Poisson")
-_BINARY = ["a9a", "duke", "ijcnn1", "mushrooms", "phishing", "rcv1_rebuilt", "svmguide1", "w8a", "dna_scale"]
+_BINARY = [
+    "a9a",
+    "duke",
+    "ijcnn1",
+    "mushrooms",
+    "phishing",
+    "rcv1_rebuilt",
+    "svmguide1",
+    "w8a",
+    "dna_scale",
+]
 _ROWS, _MOST_ENTRIES = 2000, 2 * 10**6
 # For each batch size, the epochs. None is all the rows.
 EPOCHS = {1: 3, 24: 10, 256: 40, None: 100}
@@ -103,7 +113,7 @@ def train(make: Callable[..., Any], setting: Any, glm: GLM, start: Any, rows: An
     def step(run: Any, rows: jax.Array) -> Any:
         value, grad = jax.value_and_grad(loss)(run[0], rows)
         updates, state = opt.update(
-            grad, run[1], run[0], value=value, value_fn=lambda w: loss(w, rows)
+            grad, run[1], run[0], value=value, grad=grad, value_fn=lambda w: loss(w, rows)
         )
         return (run[0] + updates, state), None
 

@@ -135,7 +135,8 @@ def report(results: dict[str, dict[str, Any]]) -> str:
                 f"{change:+.2f}, {(gaps[key][..., 0] > 1).sum()}"
             )
     header = ["", "digits", "above the start", "worst gap", "lead", "a digit behind"]
-    count = f"{len(results)} problems, {gaps['SGD'].size} runs of each; SGD: {digits['SGD'].mean():.2f}"
+    count = f"{len(results)} problems, {gaps['SGD'].size} runs of each method"
+    rows.append(["SGD", f"{digits['SGD'].mean():.2f}", (gaps["SGD"] > 1).sum(), "", "", ""])
     ablation = table(["Without", *METHODS], parts.values())
     return "\n".join([count, table(header, rows), ablation, *rises])
 

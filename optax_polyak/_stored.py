@@ -18,6 +18,7 @@ from optax_polyak._heuristics.auto_svrg import extrapolation, scaling, state
 from optax_polyak._methods import (
     accumulator,
     armijo,
+    back_off,
     curvature,
     foreign,
     lower_bound,
@@ -30,9 +31,9 @@ from optax_polyak._minimize import result
 from optax_polyak._wrappers import accumulation, averaging
 
 _CLASSES: list[Any] = [
-    *(descent.DescentState, descent.DirectionState, scalars.Sum),
+    *(descent.DescentState, scalars.Sum),
     *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
-    *(safeguards.SafeguardState, lower_bound.BoundState),
+    *(safeguards.SafeguardState, lower_bound.BoundState, back_off.BackOff),
     *(snapshots.SVRGState, snapshots.Snapshot, curvature.Curvature),
     *(adagrad_norm.AdaGradState, decsps.DecSPSState, sps.SPSState, svrg.ScheduleState),
     *(adasvrg.AdaSVRGState, adasvrg.SnapshotNorms, adasps_adam.RMSState),

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import optax
 
+from optax_polyak._base.devices import vary, varying
 from optax_polyak._base.trees import Tree
 
 
@@ -28,7 +29,7 @@ def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> T
         anywhere(condition),
         lambda old: optax.tree.where(condition, fn(old), old),
         lambda old: old,
-        operand,
+        vary(operand, varying((condition, operand))),
     )
 
 
@@ -38,4 +39,5 @@ def run_while(goes_on: Callable[[Tree], Any], fn: Callable[[Tree], Tree], x: Tre
         if not condition:
             return x
         x = fn(x)
-    return jax.lax.while_loop(goes_on, fn, x)
+    axes = varying((condition, x))
+    return jax.lax.while_loop(goes_on, lambda x: vary(fn(x), axes), vary(x, axes))

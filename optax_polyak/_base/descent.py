@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
+from optax_polyak._base import arguments, devices, settings
 from optax_polyak._base.arguments import Batch
 from optax_polyak._base.leaves import Trained, redirected, stand_ins
 from optax_polyak._base.objective import Direction, Estimator, Objective, Rule
@@ -26,11 +26,7 @@ from optax_polyak._base.trees import (
 )
 
 Prox = Callable[[Tree, jax.Array], Tree]
-
-
-class DirectionState(NamedTuple):
-    sign: jax.Array  # −1 if the direction reverses the gradient; 0 until that is known
-    inner_state: optax.OptState
+_MAJORITY = 5  # of steps, which settles for good whether a direction points uphill
 
 
 class DescentState(NamedTuple):
@@ -38,7 +34,10 @@ class DescentState(NamedTuple):
     num_skipped: jax.Array
     rule: Any
     estimator: Any  # None without variance reduction
-    direction: DirectionState | None
+    direction: optax.OptState  # None without one
+    uphill_votes: (
+        jax.Array
+    )  # the steps at which the direction pointed uphill, less the others
     velocity: Tree  # None without momentum
 
 
@@ -55,7 +54,7 @@ class Descent:
     f_min: Scalar = 0.0  # unless the batch brings its own
     max_learning_rate: Scalar | None = None
     sign: int = -1  # of the update; the `scale_by_` forms have 1
-    needs: tuple[str, ...] = ()  # of the arguments of `update`, besides what the parts need
+    axis_name: devices.AxisName = None
 
     def __post_init__(self) -> None:
         settings.check_settings(f_min=self.f_min)
@@ -68,7 +67,7 @@ class Descent:
     @property
     def all_needs(self) -> tuple[str, ...]:
         for_prox = ("params",) if self.proxes else ()
-        return *for_prox, *self.estimator.needs, *self.rule.needs, *self.needs
+        return *for_prox, *self.estimator.needs, *self.rule.needs
 
     def init(self, params: Tree) -> DescentState:
         if {"value", "value_fn"} & {*self.all_needs}:
@@ -76,27 +75,28 @@ class Descent:
         for check in self.checks:
             check(params)
         params = fill_shapes(stand_ins(params))
-        dtype, wide, direction = scalar_dtype(params), widen(params), None
-        if self.direction is not None:
-            direction = DirectionState(jnp.zeros([], dtype), self.direction.init(wide))
-        return DescentState(
-            learning_rate=jnp.zeros([], dtype),
+        wide = widen(params)
+        state = DescentState(
+            learning_rate=jnp.zeros([], scalar_dtype(params)),
             num_skipped=counter(),
             rule=self.rule.init(wide),
             estimator=self.estimator.init(params),
-            direction=direction,
+            direction=None if self.direction is None else self.direction.init(wide),
+            uphill_votes=counter(),
             velocity=None if self.momentum is None else optax.tree.zeros_like(wide),
         )
+        return devices.vary(state, devices.varying(params))
 
     def update(
         self, updates: Tree, state: Any, params: Tree = None, **keywords: Any
     ) -> tuple[Tree, DescentState]:
         arguments.require_current(state, DescentState)
         trained = Trained.of(self.init, updates, state, params)
-        batch = Batch.of(trained, keywords, self.all_needs, self.f_min)
+        batch = Batch.of(trained, keywords, self.all_needs, self.axis_name, self.f_min)
+        batch = batch.with_own_value() if self.rule.searches else batch
 
         f, is_finite, estimator = self.estimator.objective(state.estimator, batch)
-        d, direction = self._direction(state.direction, f)
+        d, direction, votes = self._direction(state, f, is_finite)
         memory = self.rule.restart(state.rule, f.restarts)
         step = self.rule.step_size(memory, f, d)
         d, usable = step.direction or d, is_finite & step.is_usable
@@ -119,10 +119,8 @@ class Descent:
             num_skipped=increment(state.num_skipped, ~usable),
             rule=optax.tree.where(usable, step.state, self.rule.skip(memory, step.state)),
             estimator=self.estimator.after_step(estimator, f, move),
-            # It also advances while its output is 0, as at the start of a warm-up.
-            direction=optax.tree.where(
-                is_finite & jnp.isfinite(d.slope), direction, state.direction
-            ),
+            direction=direction,
+            uphill_votes=votes,
             velocity=optax.tree.where(usable, velocity, state.velocity),
         )
         # A batch with no gradient is skipped, but its penalty is not.
@@ -132,18 +130,24 @@ class Descent:
             move = redirected(prox, params, move, new.learning_rate, when=is_penalized)
         return move, new
 
-    def _direction(self, state: Any, f: Objective) -> tuple[Direction, Any]:
-        """It is negated for good if its first output opposes g, as optax.adam's does."""
-        d, dtype = f.heading, f.batch.dtype
-        if self.direction is None:
-            return Direction(d, dot(f.grad, d, dtype, f.unit)), None
-        d, inner_state = optax.with_extra_args_support(self.direction).update(
-            widen(d), state.inner_state, f.batch.params, **f.keywords()
-        )
-        slope = dot(f.grad, d, dtype, f.unit)
-        sign = jnp.where(state.sign == 0, jnp.sign(slope), state.sign)
-        new = cast_like(DirectionState(sign, inner_state), state)
-        return Direction(scale(sign, d), sign * slope), new
+    def _direction(
+        self, state: DescentState, f: Objective, is_finite: jax.Array
+    ) -> tuple[Direction, Any, jax.Array]:
+        """It is negated if it opposes g in the first steps, as optax.adam's output does."""
+        d, new, votes = f.heading, state.direction, state.uphill_votes
+        if self.direction is not None:
+            transform = optax.with_extra_args_support(self.direction)
+            d, new = transform.update(widen(d), new, f.batch.params, **f.keywords())
+        slope = dot(f.grad, d, f.batch.dtype, f.unit)
+        if d is f.grad or self.sign > 0:
+            return Direction(d, slope), new, votes
+        # Its state also advances while its output is 0, as at the start of a warm-up.
+        is_finite &= jnp.isfinite(slope)
+        new = optax.tree.where(is_finite, cast_like(new, state.direction), state.direction)
+        vote = jnp.where(is_finite, jnp.sign(slope), 0).astype(jnp.int32)
+        votes += jnp.where(abs(votes) < _MAJORITY, vote, 0)
+        sign = jnp.where(2 * votes + vote < 0, -1, 1).astype(slope.dtype)
+        return Direction(scale(sign, d), sign * slope), new, votes
 
 
 def descend(parts: Descent, **changes: Any) -> optax.GradientTransformationExtraArgs:

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
+from optax_polyak._base.devices import vary, varying
 from optax_polyak._base.trees import Tree, cast_like, subtract
 
 Optimizer = TypeVar("Optimizer", bound=optax.GradientTransformation)
@@ -131,6 +132,7 @@ class Trained:
         converters = {
             "grad": self.select,
             "value_fn": lambda fn: on_whole(fn, lambda value: value),
+            "grad_fn": lambda fn: on_whole(fn, self.select),
             "full_grad_fn": lambda fn: on_whole(fn, self.select),
         }
         if self.seen is None:
@@ -148,7 +150,11 @@ def holding_other_leaves(opt: Optimizer) -> Optimizer:
         )
         return trained.as_updates(steps), state
 
-    return type(opt)(lambda params: opt.init(stand_ins(params)), update)
+    def init(params: Tree) -> optax.OptState:
+        params = stand_ins(params)
+        return vary(opt.init(params), varying(params))
+
+    return type(opt)(init, update)
 
 
 def redirected(

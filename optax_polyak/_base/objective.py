@@ -10,10 +10,12 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
+from optax_polyak._base import chains
 from optax_polyak._base.arguments import Batch
 from optax_polyak._base.scalars import positive_or, scalar
-from optax_polyak._base.trees import Tree
+from optax_polyak._base.trees import Tree, add_scale, dot, subtract
 
 
 class Direction(NamedTuple):
@@ -136,8 +138,19 @@ class Estimator:
             own = dataclasses.replace(batch, value=proxy.batch.value)
             f = dataclasses.replace(proxy, batch=own, heading=batch.updates)
             return f, is_finite, state
-        g = batch.updates if batch.grad is None else batch.grad
-        return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
+        g, x = batch.grad, batch.params
+        if g is batch.updates or x is None:
+            return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
+        # Weight decay that comes first in a chain belongs to the objective.
+        chain = chains.fit(batch.updates, g, x)
+
+        def fn(y: Tree) -> jax.Array:
+            s = subtract(y, x)
+            decay = chain.with_decay(optax.tree.zeros_like(s), add_scale(x, 0.5, s))
+            return scalar(batch.loss(y), batch.dtype) + dot(s, decay, batch.dtype)
+
+        g = chain.with_decay(g, x)
+        return Objective(batch, g, batch.updates, g, fn), is_finite, state
 
     def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
         return state

@@ -8,6 +8,7 @@ import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.descent import Descent, descend, parts_of
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.leaves import is_float, map_leaves
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.trees import Tree, add_scale, scalar_dtype, scale, squared
@@ -54,6 +55,7 @@ def adasps_adam(
     weight_decay: Scalar = 0.0,
     mask: Any = None,
     max_learning_rate: Scalar | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS along Adam's direction. It is our heuristic for networks, with no proof.
 
@@ -79,6 +81,8 @@ def adasps_adam(
         mask: The leaves to decay, as in `optax.adamw`.
         max_learning_rate: A fixed upper bound on η. None bounds it by min(0.08, 1/√t) times
             the typical size of a parameter, times the fraction of the epoch that is left.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -113,5 +117,6 @@ def adasps_adam(
         max_learning_rate=max_learning_rate,
         momentum=momentum,
         direction=_scale_by_rms(b2),
+        axis_name=axis_name,
     )
     return descend(cast(Descent, parts_of(opt)), proxes=(decay,))

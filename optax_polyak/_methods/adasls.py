@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import Scalar, is_positive, positive_or, scalar
 from optax_polyak._base.trees import Tree
@@ -66,6 +67,7 @@ def scale_by_adasls(
     decrease_factor: Scalar = 0.8,
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Multiplies its input by the step size of `adasls`, whose settings it takes.
 
@@ -73,7 +75,7 @@ def scale_by_adasls(
     way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
-    names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
+    names, such as ``batch=``.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -95,7 +97,7 @@ def scale_by_adasls(
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
     paper = AdaSLS(c_scale, c, restart_every, armijo, _SUSPECT[safeguard])
     rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
-    return descend(Descent(rule, sign=1, needs=("grad",)))
+    return descend(Descent(rule, sign=1), axis_name=axis_name)
 
 
 def adasls(
@@ -112,6 +114,7 @@ def adasls(
     warm_start: bool = True,
     momentum: Scalar | None = None,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSLS: SGD with a line search, and a decay that acts only if batches disagree.
 
@@ -170,6 +173,8 @@ def adasls(
             (1 − β)·η·g.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
             clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -195,4 +200,6 @@ def adasls(
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
     paper = AdaSLS(c_scale, c, restart_every, armijo, _SUSPECT[safeguard])
     rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
-    return descend(Descent(rule, direction=direction, momentum=momentum))
+    return descend(
+        Descent(rule, direction=direction, momentum=momentum), axis_name=axis_name
+    )

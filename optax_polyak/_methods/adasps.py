@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import Scalar, is_positive
 from optax_polyak._methods.accumulator import Accumulator, Decaying
@@ -38,13 +39,13 @@ def scale_by_adasps(
     restart_every: Scalar | None = None,
     warmup_steps: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Multiplies its input by the step size of `adasps`, whose settings it takes.
 
-    Given the loss's gradient as ``grad=``, `update` treats its input as a direction
-    :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
-    preconditioner can therefore come first in a chain. The `direction` of `adasps` does
-    the same, and needs no ``grad=``.
+    Given the loss's gradient by ``grad=``, ``grad_fn=`` or ``value_fn=``, `update` treats
+    its input as a direction :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of
+    :math:`\|g\|^2`. A preconditioner can therefore come first in a chain.
 
     `update` needs ``value=``, the batch's loss.
 
@@ -67,7 +68,10 @@ def scale_by_adasps(
     paper = AdaSPS(c_scale, c, restart_every)
     rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
     rule = CorrectedBound(rule, finds_stalls=safeguard)
-    return descend(Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1))
+    return descend(
+        Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1),
+        axis_name=axis_name,
+    )
 
 
 def adasps(
@@ -82,6 +86,7 @@ def adasps(
     max_learning_rate: Scalar | None = None,
     momentum: Scalar | None = None,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS: SGD with a Polyak step size that decays only if the batches disagree.
 
@@ -135,6 +140,8 @@ def adasps(
             (1 − β)·η·g.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
             clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -163,4 +170,4 @@ def adasps(
     rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
     rule = CorrectedBound(rule, finds_stalls=safeguard)
     parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
-    return descend(parts, direction=direction, momentum=momentum)
+    return descend(parts, direction=direction, momentum=momentum, axis_name=axis_name)

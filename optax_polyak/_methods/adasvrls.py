@@ -12,6 +12,7 @@ import chex
 import optax
 
 from optax_polyak._base.descent import Descent
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasls import AdaSLS
@@ -34,6 +35,7 @@ def adasvrls(
     slope_rtol: Scalar = 0.5,
     warm_start: bool = True,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSVRLS: AdaSLS with loopless variance reduction.
 
@@ -80,6 +82,8 @@ def adasvrls(
             γ_max at every step, as in the paper. On a convex loss both find the same γ.
         direction: An Optax transformation of the corrected gradient, such as a
             preconditioner, a clip or a partition. The step is along its output.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -113,4 +117,4 @@ def adasvrls(
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
     rule = AdaSLS(c_scale, c, restart_every, armijo)
-    return on_proxy(Descent(rule, direction=direction), refresh_prob, mu, key)
+    return on_proxy(Descent(rule, direction=direction), refresh_prob, mu, key, axis_name)

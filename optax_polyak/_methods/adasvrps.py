@@ -12,6 +12,7 @@ import chex
 import optax
 
 from optax_polyak._base.descent import Descent
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasps import AdaSPS
@@ -34,6 +35,7 @@ def adasvrps(
     restart_every: Scalar | None = None,
     max_learning_rate: Scalar | None = None,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSVRPS: AdaSPS with loopless variance reduction.
 
@@ -80,6 +82,8 @@ def adasvrps(
         max_learning_rate: An upper bound on the step size.
         direction: An Optax transformation of the corrected gradient, such as a
             preconditioner, a clip or a partition. The step is along its output.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -117,4 +121,4 @@ def adasvrps(
     parts = Descent(
         rule, direction=direction, f_min=f_min, max_learning_rate=max_learning_rate
     )
-    return on_proxy(parts, refresh_prob, mu, key)
+    return on_proxy(parts, refresh_prob, mu, key, axis_name)

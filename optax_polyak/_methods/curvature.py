@@ -25,7 +25,6 @@ from optax_polyak._base.trees import (
     scalar_dtype,
     subtract,
 )
-from optax_polyak._methods.pipelines import penalty_curvature
 from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._methods.snapshots import Outcome, Refresh, Sample, Snapshot
 
@@ -130,7 +129,7 @@ class _EstimatedMu(Mu):
 
         L = run_if((state.L == 0) & outcome.usable, probe, state.L)
         # No secant sees the curvature of weight decay that comes first in a chain.
-        decay = penalty_curvature(f_i.grad, f_i.loss_grad, f_i.batch.params)
+        decay = f_i.chain.decays.max()
         L = jnp.where((L > 0) & outcome.usable, jnp.maximum(L, decay), L)
         # Early noise fills the sum S, and without restarts the step size never recovers.
         cap, restarts = functools.partial(self._cap, L, f_i), outcome.is_refreshed
@@ -151,7 +150,7 @@ class SecantMu(_EstimatedMu):
 
     def observe(self, state: Curvature, f_i: Sample, snapshot: Snapshot) -> Any:
         s = subtract(f_i.batch.params, snapshot.point)
-        secant = Secant.of(s, subtract(f_i.loss_grad, f_i.snapshot_grad), state.L)
+        secant = Secant.of(s, subtract(f_i.batch.grad, f_i.snapshot_grad), state.L)
         return secant, ~jnp.isnan(secant.ss + secant.sy + secant.yy)
 
     def refresh(self, state: Curvature, event: Refresh) -> tuple[Curvature, jax.Array]:
@@ -209,18 +208,18 @@ def _probe(batch: Batch) -> jax.Array:
     the probe, a start near a minimum would take far too long a step.
     """
     x, dtype = cast_like(batch.params, batch.params), batch.dtype
-    value, g = jax.value_and_grad(batch.loss)(x)
+    value, g = batch.loss(x), batch.grad
     size = positive_or(norm(g, dtype), jnp.inf)
 
     def shorten(_: Any, old: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         t = old[0] / _SHRINK
-        point = cast_like(add_scale(x, -t, optax.tree.conj(g)), x)
-        there, slope = jax.value_and_grad(batch.loss)(point)
+        point = cast_like(add_scale(x, -t, g), x)
+        there, slope = batch.loss(point), batch.grad_fn(point)
         change = norm(subtract(slope, g), dtype) / size
         new = t, jnp.where(jnp.isfinite(there), change, jnp.inf)
         return optax.tree.where(old[1] <= 2, old, new)
 
     longest = positive_or(2 * abs(scalar(value, dtype)) / size, 1) / size
-    start = _SHRINK * longest, jnp.full_like(longest, jnp.inf)
+    start = _SHRINK * longest, longest + jnp.inf
     t, change = jax.lax.fori_loop(0, _MAX_PROBES, shorten, start)
     return jnp.maximum(positive_or(change, 1), 1) / t

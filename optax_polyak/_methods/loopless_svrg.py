@@ -5,6 +5,7 @@ import optax
 
 from optax_polyak._base.arguments import check_optimizer
 from optax_polyak._base.descent import Descent, parts_of
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.foreign import Foreign
@@ -19,6 +20,7 @@ def loopless_svrg(
     *,
     mu: Scalar | None = 0.0,
     key: chex.PRNGKey | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Adds loopless variance reduction to any Optax optimizer.
 
@@ -63,6 +65,8 @@ def loopless_svrg(
             estimates μ as `adasvrps` does, and shortens any step that is longer than the
             estimated curvature allows.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -94,4 +98,4 @@ def loopless_svrg(
     parts = parts_of(inner) or Descent(Foreign(optax.with_extra_args_support(inner)))
     if isinstance(parts.estimator, VarianceReduction):
         raise ValueError("`inner` already has variance reduction: use it by itself.")
-    return on_proxy(parts, refresh_prob, mu, key)
+    return on_proxy(parts, refresh_prob, mu, key, axis_name)

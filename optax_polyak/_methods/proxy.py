@@ -13,9 +13,10 @@ import optax
 
 from optax_polyak._base.arguments import Batch
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Estimator, Objective
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, dot, subtract
+from optax_polyak._base.trees import Tree, all_finite, dot, subtract
 from optax_polyak._methods.curvature import GivenMu, Mu, SearchMu, SecantMu
 from optax_polyak._methods.snapshots import RefreshProb, Sample, Snapshots, SVRGState
 
@@ -46,15 +47,15 @@ class VarianceReduction(Estimator):
 
     def objective(self, state: SVRGState, batch: Batch) -> tuple[Proxy, jax.Array, Any]:
         """F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖², with c = ∇f(w) − ∇f_i(w)."""
-        x_t, f_i, dtype = batch.params, Sample.of(batch, state.snapshot), batch.dtype
-        # ∇F(x_t) = ∇f_i(x_t) − ∇f_i(w) + ∇f(w)
-        grad = add_scale(subtract(f_i.grad, f_i.snapshot_grad), 1, state.snapshot.full_grad)
+        x_t, f_i, dtype = batch.params, Sample.of(batch, state), batch.dtype
+        # ∇F(x_t) = ∇f_i(x_t) + c
+        grad = f_i.corrected(subtract(state.snapshot.full_grad, f_i.snapshot_grad))
 
         # With probability p, w ← x_t for the next step. The first step has w = x_t.
         seen, is_finite = self.mu.observe(state.inner_state, f_i, state.snapshot)
         is_finite &= all_finite(grad)
         state, outcome = self.snapshots.advance(state, f_i, is_finite, self.mu.refresh)
-        first = cast_like(state.snapshot.full_grad, grad)
+        first = f_i.corrected(subtract(state.snapshot.full_grad, batch.grad))
         grad = optax.tree.where(outcome.is_first, first, grad)
 
         c = subtract(grad, f_i.grad)
@@ -62,7 +63,7 @@ class VarianceReduction(Estimator):
 
         def F(x: Tree) -> jax.Array:
             # The paper has ⟨c, x⟩, whose constant part would round away small decreases.
-            s, linear = subtract(x, x_t), subtract(grad, f_i.loss_grad)
+            s, linear = subtract(x, x_t), subtract(grad, batch.grad)
             value = scalar(batch.loss(x), dtype)
             return value + (dot(linear, s, dtype) + mu / 2 * dot(s, s, dtype))
 
@@ -82,11 +83,16 @@ class VarianceReduction(Estimator):
 
 
 def on_proxy(
-    parts: Descent, refresh_prob: RefreshProb, mu: Scalar | None, key: chex.PRNGKey | None
+    parts: Descent,
+    refresh_prob: RefreshProb,
+    mu: Scalar | None,
+    key: chex.PRNGKey | None,
+    axis_name: AxisName,
 ) -> optax.GradientTransformationExtraArgs:
     """Algorithm 1 with the step size of `parts`."""
     searches = parts.rule.searches
     source = GivenMu(mu) if mu is not None else SearchMu() if searches else SecantMu()
     needs_depth = not (searches or source.is_zero)
     estimator = VarianceReduction(Snapshots(refresh_prob, key), source, needs_depth)
-    return descend(parts, estimator=estimator)
+    axis_name = parts.axis_name if axis_name is None else axis_name
+    return descend(parts, estimator=estimator, axis_name=axis_name)

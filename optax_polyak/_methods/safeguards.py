@@ -17,6 +17,7 @@ from optax_polyak._base.objective import Direction, Objective, Rule, Step, Wrapp
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, positive_or, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
 from optax_polyak._methods.accumulator import Accumulator, Decaying
+from optax_polyak._methods.back_off import BackOff
 
 _WARMUP_STEPS, _WARMUP_SHARE = 20, 0.2  # the default, and at most this share of a known run
 # The factor of the formula's step size, for a search and for Polyak's ratio. At ρ = 1/2 a
@@ -31,6 +32,7 @@ class SafeguardState(NamedTuple):
     mean_term: jax.Array
     typical_ratio: jax.Array  # the mean term over the mean of ‖g‖²
     level: jax.Array  # the highest mean term since the sum was last reset
+    back_off: BackOff | None  # a search needs none
     inner_state: Any
 
 
@@ -51,7 +53,8 @@ class Safeguarded(Wrapper):
     def init(self, params: Tree) -> SafeguardState:
         mean, ratio, level = (jnp.zeros([], scalar_dtype(params)) for _ in range(3))
         inner = self.inner.init(params)
-        return SafeguardState(counter(), counter(), mean, ratio, level, inner)
+        back_off = None if self.searches else BackOff.first(mean.dtype)
+        return SafeguardState(counter(), counter(), mean, ratio, level, back_off, inner)
 
     def step_size(self, state: SafeguardState, f: Objective, d: Direction) -> Step:
         if f.is_noisy:
@@ -64,13 +67,28 @@ class Safeguarded(Wrapper):
             return scalar(x, f.batch.dtype)
 
         warmed = (count(state.num_terms) + 1) / jnp.maximum(count(self.warmup_steps), 1)
-        eta = step.size * self.first_share ** jnp.clip(1 - warmed, 0, 1)
+        left: Any = 1
         if self.total_steps is not None:  # past the end it keeps its last value
             total = count(self.total_steps)
-            eta *= jnp.maximum(total - count(state.num_steps), 1) / total
+            left = jnp.maximum(total - count(state.num_steps), 1) / total
+        eta = step.size * left * self.first_share ** jnp.clip(1 - warmed, 0, 1)
         steps, terms = increment(state.num_steps), increment(state.num_terms)
         new = step.state._replace(num_steps=steps, num_terms=terms)
+        if f.is_noisy and new.back_off is not None:
+            eta, new = self._backed_off(eta, new, positive_or(step.ratio, 1), f, d, left)
         return step._replace(size=eta, state=new)
+
+    def _backed_off(
+        self, eta: Any, state: Any, ratio: Any, f: Objective, d: Direction, left: Any
+    ) -> tuple[jax.Array, SafeguardState]:
+        slope, memory = positive_or(d.slope, 1), self.inner.memory(state.inner_state)
+        term, norm = ratio * slope * f.unit, jnp.sqrt(slope) * jnp.sqrt(f.unit)
+        new = state.back_off.add(state.num_terms - 1, state.mean_term, term, norm)
+        limit = new.limit * left * jnp.sqrt(term * (memory.S_0 / memory.S.total))
+        eta = jnp.minimum(eta, positive_or(limit, jnp.inf))
+        return eta, state._replace(
+            back_off=new._replace(longest=jnp.maximum(new.longest, eta))
+        )
 
     def _from_typical_batch(
         self, state: SafeguardState, f: Objective, d: Direction

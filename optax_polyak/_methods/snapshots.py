@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import settings
+from optax_polyak._base import chains, settings
 from optax_polyak._base.arguments import Batch
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.readout import links, shown
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
-from optax_polyak._base.trees import Tree, all_finite, cast_like
-from optax_polyak._methods import pipelines
+from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, scale
+from optax_polyak._methods.summed_loss import warn_if_summed
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
 _HORIZON = 1024  # the steps over which a schedule of refreshes is averaged
@@ -31,20 +31,37 @@ class Snapshot(NamedTuple):
 class Sample(NamedTuple):
     """One batch's gradients."""
 
-    batch: Batch
-    grad: Tree  # ∇f_i(x), plus any penalty that was added before in a chain
-    loss_grad: Tree  # ∇f_i(x) alone
+    batch: Batch  # whose `grad` is ∇f_i(x)
     snapshot_grad: Tree  # ∇f_i(w)
+    chain: chains.Fit
+    is_held: jax.Array  # for each leaf, whether `updates` has always been 0
 
     @classmethod
-    def of(cls, batch: Batch, snapshot: Snapshot) -> "Sample":
-        def grad_at(x: Tree) -> Tree:
-            return optax.tree.conj(jax.grad(batch.loss)(cast_like(x, snapshot.point)))
+    def of(cls, batch: Batch, state: "SVRGState") -> "Sample":
+        chain = chains.fit(batch.updates, batch.grad, batch.params)
+        snapshot_grad = batch.grad_fn(state.snapshot.point)
+        return cls(batch, snapshot_grad, chain, chain.is_zero & ~state.has_gradient)
 
-        # Under `jit`, XLA reuses the caller's evaluation at x.
-        own = grad_at(batch.params) if batch.grad is None else batch.grad
-        given = pipelines.unclipped(batch.updates, own, batch.params)
-        return cls(batch, given, own, grad_at(snapshot.point))
+    @property
+    def grad(self) -> Tree:
+        """`updates` at the scale of ∇f_i(x). That undoes a clip, and keeps weight decay."""
+        return scale(1 / self.chain.size, self.batch.updates)
+
+    def corrected(self, correction: Tree) -> Tree:
+        """`grad` plus as much of the correction as it holds of ∇f_i(x)."""
+        return self.unfrozen(
+            add_scale(self.grad, self.chain.a / self.chain.size, correction)
+        )
+
+    def unfrozen(self, tree: Tree) -> Tree:
+        """With zeros where a link before has made the gradient 0."""
+
+        def leaf(x: jax.Array, u: Any, g: Any, is_held: jax.Array) -> jax.Array:
+            return jnp.where(is_held | ((u == 0) & (g != 0)), 0, x)
+
+        leaves, structure = jax.tree.flatten(tree)
+        given = map(jax.tree.leaves, (self.batch.updates, self.batch.grad))
+        return jax.tree.unflatten(structure, map(leaf, leaves, *given, list(self.is_held)))
 
 
 class Refresh(NamedTuple):
@@ -74,6 +91,7 @@ class SVRGState(NamedTuple):
     refresh_due: jax.Array
     num_refreshes: jax.Array  # full gradients evaluated, the first included
     has_snapshot: jax.Array
+    has_gradient: jax.Array  # for each leaf: until then it may be frozen, and stays still
     snapshot: Snapshot
     inner_state: Any  # what a method measures at the snapshots
 
@@ -130,6 +148,7 @@ class Snapshots:
             refresh_due=jnp.array(True),
             num_refreshes=counter(),
             has_snapshot=jnp.array(False),
+            has_gradient=jnp.zeros(len(jax.tree.leaves(point)), bool),
             snapshot=Snapshot(point, optax.tree.zeros_like(point)),
             inner_state=inner_state,
         )
@@ -176,13 +195,13 @@ class Snapshots:
         # A refresh that a bad batch or a bad full gradient prevents stays due.
         new = run_if(state.refresh_due & is_finite, refresh, state)
         if settings.concrete(is_first & new.has_snapshot):
-            pipelines.warn_if_shortened(sample.grad, sample.loss_grad)
-            pipelines.warn_if_summed(batch, new.snapshot.full_grad, sample.loss_grad)
+            warn_if_summed(batch, new.snapshot.full_grad)
 
         count, is_late = increment(new.num_steps), new.refresh_due
         prob = _probability(self.refresh_prob, increment(count))
         wait, is_due = _count_down(new.wait, prob)
         new = new._replace(num_steps=count, wait=wait, refresh_due=is_late | is_due)
+        new = new._replace(has_gradient=new.has_gradient | (is_finite & ~sample.is_held))
         return new, Outcome(
             is_first=is_first,
             is_refreshed=state.refresh_due & ~is_late,

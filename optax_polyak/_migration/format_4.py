@@ -37,7 +37,7 @@ def _wrapper(like: Leaves, inner: Leaves) -> Leaves:
 
     A run that has begun counts as a long one, so it does not warm up again.
     """
-    new = {path: np.int32(0) for path in like if len(path) == 1}
+    new = {path: np.int32(0) for path in like if path[0] != "inner_state"}
     if ("num_terms",) in like:
         (path,) = (path for path in inner if path[-1] == "eta")
         new["num_terms",] = np.int32(1000 * (inner[path] > 0))
@@ -66,16 +66,16 @@ def _rule(like: Leaves, old: Source) -> Leaves:
 def _chain(like: Leaves, old: Source) -> Leaves:
     """A rule by itself, or in a tuple after its direction and before its momentum."""
     new: Leaves = {}
-    has_direction, has_velocity = (below(like, (k,)) for k in ("direction", "velocity"))
+    has_direction, has_velocity = old.has("0", "sign"), below(like, ("velocity",))
     if old.has("mean_square"):  # adasps_adam, whose velocity pointed uphill
-        new |= under(("direction", "inner_state"), old.move("num_steps", "mean_square"))
-        new["direction", "sign"] = np.float32(1)
+        new |= under(("direction",), old.move("num_steps", "mean_square"))
         velocity = (old / "velocity" / "trace").rest()
         new |= under(("velocity",), {path: -x for path, x in velocity.items()})
         old /= "rule"
     elif has_direction or has_velocity:
-        if has_direction:
-            new |= under(("direction",), (old / "0").rest())
+        if has_direction:  # its sign was settled at once
+            new["uphill_votes",] = np.int32(5 * np.asarray(old.take("0", "sign")))
+            new |= under(("direction",), (old / "0" / "inner_state").rest())
         if has_velocity:
             trace = old / ("2" if has_direction else "1") / "trace"
             new |= under(("velocity",), trace.rest())
@@ -111,6 +111,10 @@ def _adasvrg(old: Source) -> Leaves:
 
 
 def _descent(like: Leaves, old: Source) -> Leaves:
+    return {("uphill_votes",): np.int32(0)} | _parts(like, old)
+
+
+def _parts(like: Leaves, old: Source) -> Leaves:
     if not below(like, ("estimator",)):
         return _chain(like, old)
     new, old = under(("estimator",), old.move(*_SNAPSHOT)), old / "inner_state"
@@ -171,4 +175,8 @@ def upgrade(like: Leaves, stored: Leaves) -> Leaves:
                 stored = dict(stored)
                 new = convert(below(like, root), Source(stored, root))
                 stored |= under(root, new)
+    # Variance reduction did not record which leaves have had a gradient.
+    for path in (p for p in like if p[-1:] == ("has_gradient",) and p not in stored):
+        if (has_begun := stored.get((*path[:-1], "has_snapshot"))) is not None:
+            stored = stored | {path: np.full(np.shape(like[path]), has_begun)}
     return stored

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
+from optax_polyak._base import arguments, devices, settings
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.descent import parts_of
 from optax_polyak._base.leaves import Trained, stand_ins
@@ -112,20 +112,28 @@ def accumulate(
     """
     arguments.check_optimizer(inner=inner)
     settings.check_settings(every_k=every_k)
-    opt = _counting_skips(optax.with_extra_args_support(inner))
+    opt, parts = _counting_skips(optax.with_extra_args_support(inner)), parts_of(inner)
 
     def init(params: Tree) -> AccumulationState:
-        if (parts := parts_of(inner)) and "value_fn" in parts.all_needs:
+        if parts and "value_fn" in parts.all_needs:
             raise ValueError(_NEEDS_THE_BATCH)
         params = fill_shapes(stand_ins(params))
         state, dtype = opt.init(params), scalar_dtype(params)
         trees = (optax.tree.zeros_like(widen(params)) for _ in range(2))
         means = Means(next(trees), next(trees), jnp.zeros([], dtype), jnp.zeros([], dtype))
-        return AccumulationState(counter(), counter(), counter(), means, state)
+        state = AccumulationState(counter(), counter(), counter(), means, state)
+        return devices.vary(state, devices.varying(params))
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         trained = Trained.of(init, updates, state, params)
-        updates, extra = trained.select(updates), trained.keywords(extra)
+        if parts:  # so that it gets the mean of the loss's own gradients
+            batch = arguments.Batch.of(trained, extra, parts.all_needs, parts.axis_name)
+            extra = batch.keywords | {"grad": batch.grad}
+        else:
+            extra = trained.keywords(extra)
+        updates = trained.select(updates)
+        if extra.get("value_fn") is not None and extra.get("grad") is None:
+            extra = extra | {"grad": updates}
         given = {k: extra[k] for k in Means._fields if extra.get(k) is not None}
         for name in given.keys() - {"grad"}:
             arguments.real_scalar(given[name], f"`{name}`")

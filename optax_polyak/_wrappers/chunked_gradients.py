@@ -1,6 +1,7 @@
 """The loss and gradient of many rows, a chunk at a time."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -99,13 +100,25 @@ def chunked_value_and_grad(loss: Loss, chunk_size: int) -> ValueAndGrad:
     check_settings(chunk_size=chunk_size)
 
     def evaluate(params: Tree, data: Tree) -> tuple[jax.Array, Tree]:
+        # Each chunk takes rows from every device's share, so sharded data stays in place.
+        length = count_rows(data)
+        shares = math.gcd(length, jax.device_count())
+        shares = shares if shares <= chunk_size else 1
+        split = jax.tree.map(
+            lambda x: x.reshape(shares, length // shares, *x.shape[1:]), data
+        )
+
         def take(start: Any, size: int) -> Tree:
-            return jax.tree.map(
-                lambda x: jax.lax.dynamic_slice_in_dim(x, start, size), data
-            )
+            def rows(x: jax.Array) -> jax.Array:
+                part = jax.lax.dynamic_slice_in_dim(x, start, size, axis=1)
+                return part.reshape(shares * size, *x.shape[2:])
+
+            return jax.tree.map(rows, split)
 
         on_chunk = functools.partial(value_and_grad(loss), params)
-        value, grad = mean_over_chunks(on_chunk, take, count_rows(data), int(chunk_size))
+        value, grad = mean_over_chunks(
+            on_chunk, take, length // shares, int(chunk_size) // shares
+        )
         return value, cast_like(grad, params)
 
     return evaluate

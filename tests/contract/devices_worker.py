@@ -15,7 +15,7 @@ import optax_polyak as polyak
 from benchmarks.real_size.sharding import SPECS, cost
 from tests.catalogue import SETTINGS, build
 from tests.docs.recipes import execute
-from tests.problems import Quadratic, draw, update
+from tests.problems import Quadratic, draw, run, update
 
 PROBLEM = Quadratic(n=16, d=8)
 
@@ -123,13 +123,93 @@ def small_fits(mesh):
 
 def below_the_bound(mesh):
     """A sharded step whose loss is below `f_min`, then the same in `shard_map`."""
-    opt, x = polyak.adasps(), place(np.ones(8), mesh, P("rows"))
+    opt, x = polyak.adasps(safeguard=False), place(np.ones(8), mesh, P("rows"))
 
     def step(x):
         return opt.update(x, opt.init(x), value=-jnp.sum(x**2))[0]
 
     mapped = jax.shard_map(step, mesh=mesh, in_specs=P(), out_specs=P())
     return [np.asarray(jax.jit(fn)(x)).tolist() for fn in (step, mapped)]
+
+
+READERS = ["adasps", "adasls", "adasvrps", "adasvrls", "auto_svrg", "auto_adamw+bound"]
+
+
+def replicas(name, mapped, axis_name):
+    """Two devices with half of each batch and of the data, written as for Adam."""
+    opt = build(name, axis_name=axis_name)
+
+    loss = PROBLEM.jax_loss
+
+    def train(batches, data):
+        def step(run, batch):
+            local = jax.lax.pcast(run[0], "rows", to="varying") if is_typed else run[0]
+            value, grads = jax.value_and_grad(loss)(local, batch)
+            updates, state = opt.update(
+                jax.lax.pmean(grads, "rows"),
+                run[1],
+                run[0],
+                value=value,
+                value_fn=lambda x: loss(x, batch),
+                full_grad_fn=lambda x: jax.grad(loss)(
+                    jax.lax.pcast(x, "rows", to="varying") if is_typed else x, data
+                ),
+            )
+            return (run[0] + updates, state), None
+
+        x = jnp.asarray(PROBLEM.start)
+        return jax.lax.scan(step, (x, opt.init(x)), batches)[0][0]
+
+    is_typed, rows = mapped == "shard_map", draw(16, 40, 4)
+    halves = tuple(a[rows.reshape(40, 2, 2).swapaxes(0, 1)] for a in PROBLEM.data)
+    data = tuple(a.reshape(2, 8, -1) for a in PROBLEM.data)
+    return per_device(train, mapped)(halves, data)
+
+
+def per_device(fn, mapped):
+    if mapped == "pmap":
+        return jax.pmap(fn, "rows")
+
+    def block(*arguments):
+        return fn(*jax.tree.map(lambda x: x[0], arguments))[None]
+
+    mesh = Mesh(jax.devices()[:2], "rows")
+    return jax.jit(jax.shard_map(block, mesh=mesh, in_specs=P("rows"), out_specs=P("rows")))
+
+
+def device_axes():
+    """For each method and map: the replicas' difference, their error, and the refusal."""
+    jax.config.update("jax_num_cpu_devices", 2)
+    jax.config.update("jax_enable_x64", True)
+    found, rows, starts = {}, draw(16, 40, 4), jnp.stack([jnp.zeros(8), jnp.ones(8)])
+    for name in READERS:
+        alone = [run(build(name), PROBLEM, rows, x).iterates[-1] for x in starts]
+        for mapped, separate in (("pmap", {"axis_name": ()}), ("shard_map", {})):
+            first, second = np.asarray(replicas(name, mapped, "rows"))
+            try:
+                refusal = replicas(name, mapped, None) is None
+            except ValueError as error:
+                refusal = str(error)
+
+            def own_run(x, opt=build(name, **separate)):  # noqa: B008
+                return run(opt, PROBLEM, rows, x).iterates[-1]
+
+            apart = np.asarray(per_device(own_run, mapped)(starts))
+            errors = first - second, first - alone[0], apart - np.array(alone)
+            found[f"{name}, {mapped}"] = [*(float(abs(e).max()) for e in errors), refusal]
+    found["chunks"] = [sharded_chunks(kind) for kind in (AxisType.Auto, AxisType.Explicit)]
+    return found
+
+
+def sharded_chunks(kind):
+    """The error of the gradient, and whether the compiled program gathers rows."""
+    problem, mesh = Quadratic(n=46), mesh_of((2, 1), kind)
+    data = place(problem.data, mesh, P("rows"))
+    with jax.set_mesh(mesh):
+        chunked = jax.jit(polyak.chunked_value_and_grad(problem.jax_loss, 10))
+        error = abs(chunked(problem.start, data)[1] - problem.grad(problem.start)).max()
+        code = chunked.lower(problem.start, data).compile().as_text()
+    return float(error), "all-gather" in code
 
 
 def mesh_of(shape, axis_type=AxisType.Auto):
@@ -184,5 +264,5 @@ def two_processes(port, rank):
 
 if __name__ == "__main__":
     jax.config.update("jax_disable_most_optimizations", True)
-    found = two_processes(*sys.argv[1:]) if sys.argv[1:] else one_process()
+    found = globals()[sys.argv[1]](*sys.argv[2:])
     print("RESULT", json.dumps(found))

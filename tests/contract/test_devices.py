@@ -55,7 +55,7 @@ def assert_agrees(found):
 
 
 def test_one_process():
-    (found,) = launch(())
+    (found,) = launch(["one_process"])
     assert_agrees(found["automatic"])
     assert_agrees(found["explicit"])
     assert_agrees(found["explicit, with no mesh set"])
@@ -72,9 +72,18 @@ def test_one_process():
     np.testing.assert_allclose(found["shard_map"][0], execute("Sharding").params, atol=1e-3)
 
 
+def test_device_axes():
+    (found,) = launch(["device_axes"])
+    for error, gathers in found.pop("chunks"):
+        assert (error < 1e-12, gathers) == (True, False)
+    for name, (between_replicas, error, separate_error, refusal) in found.items():
+        assert (between_replicas, max(error, separate_error) < 1e-6) == (0, True), name
+        assert "axis_name" in refusal, name
+
+
 def test_two_processes():
     with socket.create_server(("127.0.0.1", 0)) as server:
         port = server.getsockname()[1]
-    first, second = launch((port, 0), (port, 1))
+    first, second = launch(*(["two_processes", port, rank] for rank in range(2)))
     assert first == second
     assert_agrees(first)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 
 import optax_polyak as polyak
 from tests.catalogue import (
@@ -62,7 +63,7 @@ def update(opt, **changes):
 @each()
 def test_invalid_settings(name):
     for setting, parameter in inspect.signature(factory(name)).parameters.items():
-        if setting != "mask" and not isinstance(parameter.default, bool):
+        if setting not in ("mask", "axis_name") and not isinstance(parameter.default, bool):
             for value in INVALID[setting]:
                 fails(f"`{setting}`", build, name, **{setting: value})
 
@@ -103,6 +104,27 @@ def test_a_wrong_value_fn(name):
     fails("`value_fn` must be a function", update, build(name), value_fn=2.0)
 
 
+@each(["adasps", "adasls", "adasvrps"])
+def test_a_value_fn_that_jax_cannot_differentiate(name):
+    def outside(x):
+        return jax.pure_callback(np.sum, np.float32(0), x)
+
+    fails("`grad=`.*`grad_fn=`", update, build(name), value_fn=outside)
+    assert (update(build(name), value_fn=outside, grad_fn=jnp.ones_like)[0] < 0).all()
+    fails("`grad_fn` must return", update, build(name), grad_fn=jnp.sum)
+
+
+def test_a_loss_of_an_nnx_model_as_value_fn():
+    model = nnx.Linear(2, 1, rngs=nnx.Rngs(0))
+    optimizer = nnx.Optimizer(model, polyak.adasls(), wrt=nnx.Param)
+
+    def loss(model):
+        return model(X).sum()
+
+    grads = nnx.grad(loss)(model)
+    fails("nnx.merge", optimizer.update, model, grads, value=1.0, value_fn=loss)
+
+
 @each(VARIANCE_REDUCED)
 def test_a_wrong_full_grad_fn(name):
     wrong = jax.value_and_grad(jnp.sum)
@@ -118,7 +140,6 @@ def test_settings_that_conflict():
     fails("`mu` above 0", polyak.adasvrps, 0.1, mu=0.0)
     fails("`mu` above 0", update, polyak.loopless_svrg(polyak.adasps(), 0.1))
     fails("`max_learning_rate`", polyak.adasls, warm_start=False)
-    fails("needs `grad`", update, polyak.scale_by_adasls())
 
 
 def test_the_small_parts():

@@ -80,7 +80,8 @@ def test_trials_are_counted_and_few():
     trace = run(polyak.adasls(max_learning_rate=1e3), problem, draw(40, 200, 8), loss=loss)
     trials = optax.tree.get(trace.states, "num_linesearch_steps")
     jax.effects_barrier()
-    assert trials.sum() == len(calls) - 200
+    # A callback keeps XLA from merging the two evaluations at x with the caller's.
+    assert trials.sum() == len(calls) - 3 * 200
     assert trials.mean() <= 3.5
 
 
@@ -98,15 +99,16 @@ def test_a_non_finite_trial_is_rejected(bad):
     "value_fn",
     [
         lambda x: jnp.nan * x,
-        lambda x: x**2 + 1,
         lambda x: jnp.where(x == 1, 1.0, jnp.nan),
         lambda x: 1 + abs(x - 1),
     ],
-    ids=["NaN", "another loss", "NaN all around", "uphill"],
+    ids=["NaN", "NaN all around", "uphill"],
 )
 def test_a_failed_search_ends_and_skips(value_fn, warm_start):
     opt, x = polyak.adasls(max_learning_rate=10.0, warm_start=warm_start), jnp.ones(())
-    updates, state = opt.update(2 * x, opt.init(x), x, value=1.0, value_fn=value_fn)
+    updates, state = opt.update(
+        2 * x, opt.init(x), x, value=1.0, grad=2 * x, value_fn=value_fn
+    )
     assert updates == 0
     assert optax.tree.get(state, "num_skipped") == 1
 

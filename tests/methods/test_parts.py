@@ -101,7 +101,7 @@ def test_a_direction_may_warm_up_from_zero_and_read_the_loss():
     direction = optax.chain(optax.sgd(optax.linear_schedule(0, 1, 5)), seen)
     trace = run(polyak.adasps(direction=direction), PROBLEM, draw(12, 300))
     assert PROBLEM.gap(trace.iterates[-1]) < 0.01 * PROBLEM.gap(PROBLEM.start)
-    first = trace.states.direction.inner_state[1][0]
+    first = trace.states.direction[1][0]
     assert first == pytest.approx(PROBLEM.loss(PROBLEM.start, draw(12, 1)[0]), rel=1e-5)
 
 

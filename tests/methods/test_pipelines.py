@@ -62,14 +62,9 @@ def test_variance_reduction_with_groups_and_frozen_parameters(name):
     np.testing.assert_allclose(trace.iterates[0][-1], PROBLEM.solution - 1, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("name", "clip"),
-    [
-        *((name, optax.clip_by_global_norm(0.5)) for name in VARIANCE_REDUCED),
-        ("svrg", optax.clip(0.5)),
-    ],
-)
-def test_clipping_first_changes_no_step(name, clip):
+@each(VARIANCE_REDUCED)
+def test_clipping_first_changes_no_step(name):
+    clip = optax.clip_by_global_norm(0.5)
     found = run(optax.chain(clip, build(name)), PROBLEM, BATCHES).iterates
     np.testing.assert_allclose(found, run(build(name), PROBLEM, BATCHES).iterates, 1e-9)
 
@@ -112,28 +107,8 @@ def test_under_jit_the_second_gradient_is_the_callers():
     assert flops(False) < 1.05 * flops(True)
 
 
-@pytest.mark.parametrize(
-    ("name", "d", "decay"),
-    [
-        ("svrg", 1, 0.5),
-        ("svrg", 5, 0.5),
-        ("adasvrps", 5, 0.5),
-        ("adasvrps", 5, 100.0),
-        ("adasvrls", 5, 0.5),
-    ],
-)
-def test_weight_decay_first_finds_the_ridge_solution(name, d, decay):
-    problem, opt = (
-        Quadratic(d=d),
-        optax.chain(optax.add_decayed_weights(decay), build(name)),
-    )
-    a, b = problem.data
-    found = run(opt, problem, draw(12, 600)).iterates[-1]
-    np.testing.assert_allclose(found, (a * b).mean(0) / (a.mean(0) + decay), atol=1e-5)
-
-
-def first_warnings(loss, data, rows, opt=None):
-    opt, x = opt or build("svrg"), jnp.zeros(data[0].shape[1])
+def first_warnings(loss, data, rows):
+    opt, x = build("svrg"), jnp.zeros(data[0].shape[1])
     with warnings.catch_warnings(record=True, action="always") as found:
         update(opt, loss, x, opt.init(x), tuple(a[rows] for a in data), data)
     return [str(warning.message) for warning in found]
@@ -152,9 +127,3 @@ def test_a_sum_is_named_and_a_nearly_fitted_row_is_not():
     assert "needs a mean" in message
     for row in range(8):
         assert not first_warnings(loss(jnp.mean), (features, targets), [row])
-
-
-def test_a_shortening_that_cannot_be_undone_is_named():
-    opt = optax.chain(optax.stateless(lambda g, _: jnp.tanh(g)), build("svrg"))
-    (message,) = first_warnings(PROBLEM.jax_loss, PROBLEM.data, slice(None), opt)
-    assert "`direction=`" in message

@@ -46,7 +46,9 @@ def verdicts(f):
         line = Line.of(objective, Direction(g, g @ g / objective.unit))
         return is_smooth(line, gamma / 0.8, 2 * gamma)[0]
 
-    return judge(np.random.default_rng(0).uniform(0.001, 1, (400, 300)).astype("f"))
+    return np.array(
+        judge(np.random.default_rng(0).uniform(0.001, 1, (400, 300)).astype("f"))
+    )
 
 
 @pytest.mark.parametrize("name", SMOOTH)

@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, settings
+from optax_polyak._base import arguments, devices, settings
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.leaves import holding_other_leaves
 from optax_polyak._base.scalars import Scalar, scalar
 from optax_polyak._base.sharding import on_automatic_axes
@@ -31,6 +32,7 @@ def auto_adamw(
     step_scale: optax.ScalarOrSchedule = 1.0,
     momentum: Scalar | None = None,
     pretrained: bool | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""An optimizer for networks with no learning rate. It is our heuristic, with no proof.
 
@@ -65,6 +67,8 @@ def auto_adamw(
         momentum: Adam's β₁. None is 1 − 2/√T, at most 0.95. Games such as GANs need 0.5.
         pretrained: Whether the run fine-tunes trained weights, which then take short steps.
             None guesses from the matrices. A new head or adapter takes full steps.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`. `optax.tree.get` reads `learning_rate`,
@@ -124,6 +128,9 @@ def auto_adamw(
         dtype, bound = state.learning_rate.dtype, None
         if (f_min := default_bound if f_min is None else f_min) is not None:
             gap = arguments.loss_value(value, dtype) - scalar(f_min, dtype)
+            if axis_name is None:
+                devices.check_axes(lambda: value, updates)
+            gap, grad = devices.mean((gap, grad), axis_name)
             bound = Bound(gap, updates if grad is None else grad)
         total = scalar(jnp.inf if total_steps is None else total_steps, dtype)
         now = Settings(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from optax_polyak._base.devices import vary, varying
 from optax_polyak._base.scalars import counter
 from optax_polyak._base.trees import Tree, all_finite, scale, widen, zero_unless
 
@@ -67,7 +68,7 @@ def _minimize_quadratic(
         return (basis - overlap * direction[None], solution), None
 
     start = jnp.eye(len(slope), dtype=slope.dtype), jnp.zeros_like(slope)
-    return jax.lax.scan(descend, start, order)[0][1]
+    return jax.lax.scan(descend, vary(start, varying(slope)), order)[0][1]
 
 
 def extrapolate(

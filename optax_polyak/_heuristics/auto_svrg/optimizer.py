@@ -1,5 +1,6 @@
 """`auto_svrg`, put together from its step size, scaling, acceleration and recovery."""
 
+import functools
 from typing import Any
 
 import chex
@@ -7,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments
+from optax_polyak._base import arguments, devices
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.leaves import Trained, stand_ins
 from optax_polyak._base.scalars import counter, increment, positive_or
@@ -30,6 +32,7 @@ from optax_polyak._methods.snapshots import (
     Refresh,
     RefreshProb,
     Sample,
+    Snapshot,
     Snapshots,
     SVRGState,
 )
@@ -39,8 +42,19 @@ from optax_polyak._methods.snapshots import (
 _CONCAVE_BRAKE = 2
 
 
-def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.Array]:
+def _as_chained(snapshot: Snapshot, sample: Sample) -> Snapshot:
+    """With any weight decay that comes first in a chain, and without what that froze."""
+    full_grad = sample.chain.with_decay(snapshot.full_grad, snapshot.point)
+    return snapshot._replace(full_grad=sample.unfrozen(full_grad))
+
+
+def _refresh(
+    sample: Sample, state: AutoSVRGState, event: Refresh
+) -> tuple[AutoSVRGState, jax.Array]:
     """Prepares an extrapolation if the loss fell since the last snapshot, else a return."""
+    event = event._replace(
+        old=_as_chained(event.old, sample), new=_as_chained(event.new, sample)
+    )
     dtype, full_grad = state.learning_rate.dtype, event.new.full_grad
     move, change = zero_unless(~event.is_first, subtract(event.new, event.old))
 
@@ -69,7 +83,7 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
 def _step(
     outer: SVRGState, sample: Sample, findings: step_size.Findings, outcome: Outcome
 ) -> tuple[Tree, AutoSVRGState]:
-    old, snapshot = outer.inner_state, outer.snapshot
+    old, snapshot = outer.inner_state, _as_chained(outer.snapshot, sample)
     dtype, jumping = old.learning_rate.dtype, old.jump_pending
     num_epochs = jnp.maximum(outer.num_refreshes, 1)
     epoch_length = outer.num_steps.astype(dtype) / num_epochs.astype(dtype)
@@ -108,6 +122,7 @@ def auto_svrg(
     key: chex.PRNGKey | None = None,
     precondition: bool = True,
     accelerate: bool = True,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""SVRG that estimates its own step size. It is our heuristic, with no proof.
 
@@ -137,6 +152,8 @@ def auto_svrg(
         accelerate: Whether to use momentum, and to extrapolate at each snapshot to the
             minimum of a quadratic fitted to the last snapshots. With a projection, turn
             both options off, or the run converges to a wrong point.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -163,15 +180,17 @@ def auto_svrg(
     def init(params: Tree) -> SVRGState:
         arguments.check_unmasked(params)
         params = fill_shapes(stand_ins(params))
-        return snapshots.init(params, AutoSVRGState.empty(params, precondition, accelerate))
+        own = AutoSVRGState.empty(params, precondition, accelerate)
+        return devices.vary(snapshots.init(params, own), devices.varying(params))
 
     def update(updates: Tree, state: Any, params: Tree = None, **keywords: Any) -> Any:
         arguments.require_current(state, SVRGState)
         trained = Trained.of(init, updates, state, params)
-        batch = arguments.Batch.of(trained, keywords, VarianceReduction.needs)
-        sample = Sample.of(batch, state.snapshot)
+        batch = arguments.Batch.of(trained, keywords, VarianceReduction.needs, axis_name)
+        sample = Sample.of(batch, state)
         findings, is_finite = step_size.observe(state.inner_state, sample, state.snapshot)
-        state, outcome = snapshots.advance(state, sample, is_finite, _refresh)
+        refresh = functools.partial(_refresh, sample)
+        state, outcome = snapshots.advance(state, sample, is_finite, refresh)
         step, inner_state = _step(state, sample, findings, outcome)
         step = trained.as_updates(cast_like(step, batch.updates))
         return step, state._replace(inner_state=inner_state)

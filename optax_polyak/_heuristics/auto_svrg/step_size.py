@@ -36,7 +36,8 @@ def observe(
 ) -> tuple[Findings, jax.Array]:
     """One batch's terms for the averages, and whether they are finite."""
     dtype, unit = state.learning_rate.dtype, state.unit
-    change = subtract(sample.grad, sample.snapshot_grad)
+    at_snapshot = sample.chain.with_decay(sample.snapshot_grad, snapshot.point)
+    change = sample.corrected(scale(-1, at_snapshot))
     square = dot(sample.snapshot_grad, sample.snapshot_grad, dtype, unit)
     findings = Findings(
         change=change,

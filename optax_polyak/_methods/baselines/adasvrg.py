@@ -12,6 +12,7 @@ import optax
 from optax_polyak._base import settings
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key, key_at
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, Sum, counter, positive_or, scalar
@@ -116,6 +117,7 @@ def adasvrg(
     *,
     learning_rate: Scalar | None = None,
     key: chex.PRNGKey | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSVRG: SVRG with the step size of AdaGrad-Norm, restarted at each snapshot.
 
@@ -139,6 +141,8 @@ def adasvrg(
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
         learning_rate: A fixed value for η_k, in place of the estimate.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -160,4 +164,4 @@ def adasvrg(
     settings.check_optional(learning_rate=learning_rate)
     snapshots = Snapshots(refresh_prob, key, probes=learning_rate is None)
     estimator = VarianceReduction(snapshots, _Measured(snapshots.probes), needs_depth=False)
-    return descend(Descent(AdaSVRG(learning_rate), estimator))
+    return descend(Descent(AdaSVRG(learning_rate), estimator), axis_name=axis_name)

@@ -9,6 +9,7 @@ import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
@@ -45,13 +46,17 @@ class DecSPS(Rule):
 
 
 def scale_by_decsps(
-    c: Scalar = 1.0, *, f_min: Scalar = 0.0, max_learning_rate: Scalar | None = 10.0
+    c: Scalar = 1.0,
+    *,
+    f_min: Scalar = 0.0,
+    max_learning_rate: Scalar | None = 10.0,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Multiplies its input by the step size of `decsps`, whose settings it takes.
 
-    Given the loss's gradient as ``grad=``, `update` treats its input as a direction
-    :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
-    preconditioner can therefore come first in a chain.
+    Given the loss's gradient by ``grad=``, ``grad_fn=`` or ``value_fn=``, `update` treats
+    its input as a direction :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of
+    :math:`\|g\|^2`. A preconditioner can therefore come first in a chain.
 
     `update` needs ``value=``, the batch's loss.
 
@@ -68,7 +73,7 @@ def scale_by_decsps(
         1.0
     """
     rule = CorrectedBound(DecSPS(c, max_learning_rate), finds_stalls=False)
-    return descend(Descent(rule, f_min=f_min, sign=1))
+    return descend(Descent(rule, f_min=f_min, sign=1), axis_name=axis_name)
 
 
 def decsps(
@@ -77,6 +82,7 @@ def decsps(
     f_min: Scalar = 0.0,
     max_learning_rate: Scalar | None = 10.0,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""DecSPS: SGD with a Polyak step size that always decays.
 
@@ -99,6 +105,8 @@ def decsps(
         max_learning_rate: An upper bound on the first step size.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
             clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -116,4 +124,4 @@ def decsps(
         Variants and Convergence to Exact Solution, NeurIPS, 2022.
     """
     rule = CorrectedBound(DecSPS(c, max_learning_rate), finds_stalls=False)
-    return descend(Descent(rule, f_min=f_min, direction=direction))
+    return descend(Descent(rule, f_min=f_min, direction=direction), axis_name=axis_name)

@@ -5,6 +5,7 @@ import dataclasses
 import optax
 
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._base.trees import Tree
@@ -31,6 +32,7 @@ def scale_by_sls(
     slope_rtol: Scalar = 0.1,
     growth: Scalar | None = None,
     warm_start: bool = True,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Multiplies its input by the step size of `sls`, whose settings it takes.
 
@@ -38,7 +40,7 @@ def scale_by_sls(
     way it points, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
-    names, such as ``batch=``. It also needs the loss's gradient, as ``grad=``.
+    names, such as ``batch=``.
 
     Returns:
         An `optax.GradientTransformationExtraArgs` that keeps the sign of its input.
@@ -55,7 +57,7 @@ def scale_by_sls(
         Array(-1., dtype=float32)
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start, growth)
-    return descend(Descent(SLS(armijo), sign=1, needs=("grad",)))
+    return descend(Descent(SLS(armijo), sign=1), axis_name=axis_name)
 
 
 def sls(
@@ -66,6 +68,7 @@ def sls(
     growth: Scalar | None = None,
     warm_start: bool = True,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""SLS: SGD whose step size is found by an Armijo line search on each batch.
 
@@ -93,6 +96,8 @@ def sls(
             γ_max at every step, as in the paper. On a convex loss both find the same γ.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
             clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -113,4 +118,4 @@ def sls(
         Convergence Rates, NeurIPS, 2019.
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start, growth)
-    return descend(Descent(SLS(armijo), direction=direction))
+    return descend(Descent(SLS(armijo), direction=direction), axis_name=axis_name)

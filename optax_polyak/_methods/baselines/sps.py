@@ -9,6 +9,7 @@ import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.descent import Descent, descend
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
@@ -51,12 +52,13 @@ def scale_by_sps(
     f_min: Scalar = 0.0,
     max_learning_rate: Scalar | None = None,
     growth: Scalar | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""Multiplies its input by the step size of `sps`, whose settings it takes.
 
-    Given the loss's gradient as ``grad=``, `update` treats its input as a direction
-    :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of :math:`\|g\|^2`. A
-    preconditioner can therefore come first in a chain.
+    Given the loss's gradient by ``grad=``, ``grad_fn=`` or ``value_fn=``, `update` treats
+    its input as a direction :math:`d`, and uses :math:`|\langle g, d\rangle|` in place of
+    :math:`\|g\|^2`. A preconditioner can therefore come first in a chain.
 
     `update` needs ``value=``, the batch's loss.
 
@@ -73,7 +75,10 @@ def scale_by_sps(
         0.0
     """
     rule = CorrectedBound(SPS(c, max_learning_rate, growth), finds_stalls=False)
-    return descend(Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1))
+    return descend(
+        Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1),
+        axis_name=axis_name,
+    )
 
 
 def sps(
@@ -83,6 +88,7 @@ def sps(
     max_learning_rate: Scalar | None = None,
     growth: Scalar | None = None,
     direction: optax.GradientTransformation | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""SPS: SGD with the stochastic Polyak step size.
 
@@ -105,6 +111,8 @@ def sps(
             The published value is ``2 ** (batch_size / n)``.
         direction: An Optax transformation of the gradient, such as a preconditioner, a
             clip or a partition. The step is along its output d, with ⟨g, d⟩ for ‖g‖².
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -123,4 +131,4 @@ def sps(
     """
     rule = CorrectedBound(SPS(c, max_learning_rate, growth), finds_stalls=False)
     parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
-    return descend(parts, direction=direction)
+    return descend(parts, direction=direction, axis_name=axis_name)

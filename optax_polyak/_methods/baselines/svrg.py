@@ -10,6 +10,7 @@ import optax
 
 from optax_polyak._base import settings
 from optax_polyak._base.descent import Descent
+from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
@@ -41,6 +42,7 @@ def svrg(
     refresh_prob: RefreshProb,
     *,
     key: chex.PRNGKey | None = None,
+    axis_name: AxisName = None,
 ) -> optax.GradientTransformationExtraArgs:
     r"""SVRG: SGD with variance reduction and a step size that you choose.
 
@@ -63,6 +65,8 @@ def svrg(
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
+        axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
+            the step reads of the loss is averaged over them. () means separate runs.
 
     Returns:
         An `optax.GradientTransformationExtraArgs`, whose updates go to
@@ -86,4 +90,4 @@ def svrg(
     """
     if not callable(learning_rate):
         settings.check_settings(learning_rate=learning_rate)
-    return on_proxy(Descent(Scheduled(learning_rate)), refresh_prob, 0.0, key)
+    return on_proxy(Descent(Scheduled(learning_rate)), refresh_prob, 0.0, key, axis_name)

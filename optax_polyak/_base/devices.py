@@ -1,0 +1,54 @@
+"""The device axes of `pmap` and `shard_map`, along which replicas must stay equal."""
+
+from collections.abc import Callable, Hashable
+from typing import Any, TypeAlias
+
+import jax
+
+from optax_polyak._base.trees import Tree
+
+AxisName: TypeAlias = Hashable | tuple[Hashable, ...] | None
+
+_UNKNOWN = (
+    "This step runs on the device axes {}, and the loss may differ between devices, so "
+    "replicas would drift apart. Give the optimizer `axis_name=` to have it take jax.lax."
+    "pmean of what it reads, or `axis_name=()` for a separate run on each device."
+)
+
+
+def varying(tree: Tree) -> frozenset[Any]:
+    """The axes along which the types of `shard_map` let any leaf differ."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    types = map(jax.typeof, jax.tree.leaves(tree))
+    return frozenset().union(*(t.manual_axis_type.varying for t in types))
+
+
+def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
+    """With types that may differ along `axes`, as a loop needs them from its start."""
+
+    def cast(x: Any) -> Any:
+        missing = tuple(sorted(axes - varying(x), key=str))
+        return jax.lax.pcast(x, missing, to="varying") if missing else x
+
+    return jax.tree.map(cast, tree) if axes else tree
+
+
+def mean(tree: Tree, axis_name: AxisName) -> Tree:
+    if axis_name is None or axis_name == ():
+        return tree
+    axes = frozenset(axis_name if isinstance(axis_name, tuple) else [axis_name])
+    return jax.lax.pmean(vary(tree, axes & _typed_axes()), axis_name)
+
+
+def _typed_axes() -> frozenset[Any]:
+    """None under `pmap` or with `check_vma=False`."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    return varying([jax.lax.axis_index(axis) for axis in axes])
+
+
+def check_axes(value: Callable[[], Any], updates: Tree) -> None:
+    """Without an `axis_name`, the loss must differ along just the gradient's axes."""
+    axes = jax.sharding.get_abstract_mesh().manual_axes
+    if axes and not (_typed_axes() and varying(value()) == varying(updates)):
+        raise ValueError(_UNKNOWN.format(axes))
