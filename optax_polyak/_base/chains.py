@@ -12,10 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_polyak._base.scalars import is_positive, positive_or
-from optax_polyak._base.trees import Tree, add_scale, cast_like, scalar_dtype, widen
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    cast_like,
+    scalar_dtype,
+    squared,
+    widen,
+)
 
 # The least squared sine of an angle that the sums below can tell from 0 in float32.
 _RESOLVED = 1e-4
+_SAMPLE = 1024  # entries
 
 
 class Fit(NamedTuple):
@@ -28,6 +36,12 @@ class Fit(NamedTuple):
         leaves, structure = jax.tree.flatten(grad)
         decayed = map(add_scale, leaves, list(self.decays), jax.tree.leaves(point))
         return jax.tree.unflatten(structure, decayed)
+
+    def penalty(self, point: Tree) -> jax.Array:
+        """The function whose gradient that decay is."""
+        squares = [squared(x).sum() for x in jax.tree.leaves(widen(point))]
+        squares = [x.astype(self.decays.dtype) for x in squares]
+        return (self.decays * jnp.stack(squares)).sum(where=self.decays > 0) / 2
 
 
 @jax.jit  # so that it is traced once for each shape
@@ -69,3 +83,19 @@ def fit(updates: Tree, grad: Tree, params: Tree) -> Fit:
     size = jnp.sqrt(a**2 + jnp.where(is_exact, 0, residual / positive_or(GG, jnp.inf)))
     size = jnp.where(a < 0, -1, 1) * positive_or(size, 1)
     return Fit(a, size, jnp.where(is_exact, positive_or(b / size, 0), 0), is_zero)
+
+
+def fit_on_sample(updates: Tree, grad: Tree, params: Tree) -> Fit:
+    """From each leaf's first rows. That is enough to tell weight decay, and far faster."""
+
+    def first_rows(*row: Any) -> Any:
+        size, is_sharded = (
+            np.size(row[0]),
+            any(any(jax.typeof(x).sharding.spec) for x in row),
+        )
+        if size <= _SAMPLE or is_sharded:
+            return row
+        return [x[: 2 + _SAMPLE * len(x) // size] for x in row]
+
+    rows = map(first_rows, *map(jax.tree.leaves, (updates, grad, params)))
+    return fit(*map(list, zip(*rows, strict=True)))

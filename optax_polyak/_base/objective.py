@@ -10,12 +10,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 
 from optax_polyak._base import chains
 from optax_polyak._base.arguments import Batch
 from optax_polyak._base.scalars import positive_or, scalar
-from optax_polyak._base.trees import Tree, add_scale, dot, subtract
+from optax_polyak._base.trees import Tree
 
 
 class Direction(NamedTuple):
@@ -142,15 +141,17 @@ class Estimator:
         if g is batch.updates or x is None:
             return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
         # Weight decay that comes first in a chain belongs to the objective.
-        chain = chains.fit(batch.updates, g, x)
+        chain = chains.fit_on_sample(batch.updates, g, x)
+        penalty = chain.penalty(x)
 
         def fn(y: Tree) -> jax.Array:
-            s = subtract(y, x)
-            decay = chain.with_decay(optax.tree.zeros_like(s), add_scale(x, 0.5, s))
-            return scalar(batch.loss(y), batch.dtype) + dot(s, decay, batch.dtype)
+            return scalar(batch.loss(y), batch.dtype) + (chain.penalty(y) - penalty)
 
-        g = chain.with_decay(g, x)
-        return Objective(batch, g, batch.updates, g, fn), is_finite, state
+        return (
+            Objective(batch, chain.with_decay(g, x), batch.updates, g, fn),
+            is_finite,
+            state,
+        )
 
     def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
         return state

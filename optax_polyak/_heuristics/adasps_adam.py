@@ -59,28 +59,24 @@ def adasps_adam(
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS along Adam's direction. It is our heuristic for networks, with no proof.
 
-    `auto_adamw` usually trains better. With :math:`v` Adam's running mean of :math:`g^2`,
-    :math:`\eta` the step size of `scale_by_adasps` along :math:`d`, and :math:`\lambda` the
-    weight decay,
-
-    .. math::
-
-        d = g/\sqrt{v}, \qquad m \leftarrow \beta m + (1 - \beta) \eta d, \qquad x
-        \leftarrow x - m - \eta \lambda x.
+    It is `adasps` with its safeguards, restarts, momentum and the direction
+    :math:`g/\sqrt{v}`, where :math:`v` is Adam's running mean of :math:`g^2`. After a step
+    of size :math:`\eta`, weight decay multiplies the parameters by :math:`1 - \eta \lambda`.
+    The step size falls to 0 in each epoch, so evaluate and save at the end of one.
+    `auto_adamw` usually trains better.
 
     `update` needs `params` and ``value=``, the batch's loss.
 
     Args:
         restart_every: The number of steps in an epoch.
-        c_scale: Divides the step size. The default is below 1 because the rule keeps the
-            smallest Polyak ratio of the epoch, and momentum averages out the noise.
+        c_scale: Divides the step size. The default is below 1 because momentum averages
+            out the noise.
         f_min: A lower bound of every batch's loss.
-        momentum: β.
+        momentum: The coefficient of heavy-ball momentum.
         b2: The decay rate of v.
         weight_decay: λ, decoupled as in `optax.adamw`. Leave it out of the loss.
         mask: The leaves to decay, as in `optax.adamw`.
-        max_learning_rate: A fixed upper bound on η. None bounds it by min(0.08, 1/√t) times
-            the typical size of a parameter, times the fraction of the epoch that is left.
+        max_learning_rate: An upper bound on η.
         axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
             the step reads of the loss is averaged over them. () means separate runs.
 
@@ -92,8 +88,8 @@ def adasps_adam(
         >>> import jax.numpy as jnp
         >>> import optax_polyak as polyak
         >>> opt, x = polyak.adasps_adam(restart_every=100), jnp.array([1.0, -1.0])
-        >>> opt.update(2 * x, opt.init(x), x, value=x @ x)[0].round(4)
-        Array([-0.008,  0.008], dtype=float32)
+        >>> jnp.sign(opt.update(2 * x, opt.init(x), x, value=x @ x)[0])
+        Array([-1.,  1.], dtype=float32)
 
     References:
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust

@@ -91,6 +91,24 @@ def test_weight_decay_on_few_parameters_or_of_great_strength(name, d, decay, x64
     np.testing.assert_allclose(found, (a * b).mean(0) / (a.mean(0) + decay), atol=1e-5)
 
 
+@each(PLAIN)
+def test_weight_decay_on_a_large_leaf_is_part_of_the_objective(name, x64):
+    x, centre = np.random.default_rng(0).normal(size=(2, 60, 50))
+
+    def loss(w):
+        return jnp.sum((w - centre) ** 2) / 2
+
+    def with_decay(w):
+        return loss(w) + DECAY / 2 * (jnp.sum(w**2) - np.sum(x**2))
+
+    def step(opt, loss):
+        value, grad = jax.value_and_grad(loss)(x)
+        return opt.update(grad, opt.init(x), x, value=value, value_fn=loss)[0]
+
+    chained = step(optax.chain(DECAYED, build(name)), loss)
+    np.testing.assert_allclose(chained, step(build(name), with_decay), rtol=1e-9)
+
+
 def test_weak_decay_is_no_clip_in_float32():
     problem = Quadratic(d=6)
     a, b = problem.data

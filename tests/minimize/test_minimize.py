@@ -73,7 +73,7 @@ def test_full_batches_equal_a_plain_loop(opt, x64):
 
 def test_the_shared_full_gradient_is_the_snapshots():
     for epochs in (1, 2, 3):
-        snapshot = solve(ADASVRPS, max_epochs=epochs).opt_state.snapshot
+        snapshot = solve(ADASVRPS, max_epochs=epochs).opt_state.estimator.snapshot
         np.testing.assert_allclose(
             snapshot.full_grad, PROBLEM.grad(np.array(snapshot.point)), atol=1e-4
         )
@@ -170,7 +170,8 @@ def test_a_loss_below_f_min_is_named(offset, capsys):
 
 def test_skipped_steps_are_named(capsys):
     at_the_bound = np.tile(np.eye(5)[0], (40, 1))
-    result = solve(ADASPS, loss=lambda x, rows: jnp.mean(rows @ x), data=at_the_bound)
+    paper = polyak.adasps(safeguard=False)
+    result = solve(paper, loss=lambda x, rows: jnp.mean(rows @ x), data=at_the_bound)
     assert result.status == "skipped"
     assert "100 of 100 steps were skipped" in result.message
     assert "`f_min`" in result.message
