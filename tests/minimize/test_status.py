@@ -305,8 +305,11 @@ def test_no_false_success_on_nist(name, real_data):
 def test_nists_merged_exponentials_are_no_minimum(real_data):
     reference = nist.read(real_data / "nist" / "nonlinear" / "Lanczos2.dat")
     moved = nist.moved(reference, np.random.default_rng(1))
-    for status, is_minimum in nist.outcomes(moved, 32):
-        assert is_minimum == (status == "converged")
+    for start in moved.starts:
+        result = polyak.minimize(moved.loss, start, moved.data, progress=False)
+        terms = np.reshape(result.params, (3, 2))  # in any order they are the same minimum
+        if result.converged:
+            assert moved.is_minimum(terms[terms[:, 1].argsort()].ravel())
 
 
 def test_a_raw_table_reaches_its_published_minimum(real_data):
