@@ -27,12 +27,13 @@ def _run(results: Results, name: str, data: Path) -> dict[str, str]:
     (problem, curvature), size = suite.build(name, "logistic", data), BATCH_SIZES[name]
     svrg = measure(results, name, problem, curvature, size, ROWS["SVRG"])
     run = functools.partial(run_curve, problem, batch_size=size, epochs=3 * EPOCHS)
-    for method in ROWS["SGD"]:
-        curve = functools.partial(run, getattr(polyak, method)())
+    steps = 3 * EPOCHS * math.ceil(problem.num_rows / size)
+    for method in ROWS["SGD"]:  # which are told the run's length, as SGD's schedule is
+        curve = functools.partial(run, getattr(polyak, method)(total_steps=steps))
         for seed in SEEDS:
             results.curve(name, method, seed, functools.partial(curve, seed=seed))
 
-    decay = optax.linear_schedule(1.0, 0.0, 3 * EPOCHS * math.ceil(problem.num_rows / size))
+    decay = optax.linear_schedule(1.0, 0.0, steps)
     sgd = optax.inject_hyperparams(
         lambda learning_rate: optax.sgd(lambda t: learning_rate * decay(t))
     )(1.0)

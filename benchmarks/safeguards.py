@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -106,10 +107,41 @@ def measure(glm: glms.GLM) -> dict[str, Any]:
     return found
 
 
+def factorization() -> dict[str, float]:
+    """For each variant, the highest last loss over the first, from near a saddle."""
+    rng = np.random.default_rng(0)
+    ratings = jnp.asarray(rng.normal(size=(40, 3)) @ rng.normal(size=(3, 40)))
+    start, cells = (
+        0.01 * rng.normal(size=(2, 40, 3)),
+        rng.integers(40, size=(5, 1500, 2, 32)),
+    )
+
+    def loss(w: jax.Array, cells: jax.Array) -> jax.Array:
+        return jnp.mean(((w[0, cells[0]] * w[1, cells[1]]).sum(1) - ratings[*cells]) ** 2)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def worst(make: Any, setting: Any) -> jax.Array:
+        opt, every = make(cells.shape[1], setting), np.indices((40, 40)).reshape(2, -1)
+
+        def step(run: Any, cells: jax.Array) -> Any:
+            value, grad = jax.value_and_grad(loss)(run[0], cells)
+            more = {"value": value, "value_fn": loss, "cells": cells}
+            updates, state = opt.update(grad, run[1], run[0], **more)
+            return (run[0] + updates, state), None
+
+        def last(cells: jax.Array) -> jax.Array:
+            w = jnp.asarray(start)
+            return loss(jax.lax.scan(step, (w, opt.init(w)), cells)[0][0], every)
+
+        return jax.lax.map(last, cells).max() / jnp.mean(ratings**2)
+
+    return {name: float(worst(*variant[:2])) for name, variant in VARIANTS.items()}
+
+
 def report(results: dict[str, dict[str, Any]]) -> str:
     gaps = {k: np.array([r[k] for r in results.values()]) for k in (*VARIANTS, "SGD")}
     digits = {k: -np.log10(np.clip(x, 10.0**-MOST_DIGITS, 10)) for k, x in gaps.items()}
-    rows, parts, rises = [], {}, []
+    rows, parts, rises, saddle = [], {}, [], factorization()
     for name in METHODS:
         for variant, peer in (("paper", None), (None, "paper"), ("known", "SGD")):
             key = f"{name}, {variant}" if variant else name
@@ -132,7 +164,7 @@ def report(results: dict[str, dict[str, Any]]) -> str:
             key = name if part == "nothing" else f"{name}, {part}"
             change = (digits[key] - digits[base])[..., 0].mean()
             parts.setdefault(part, [part]).append(
-                f"{change:+.2f}, {(gaps[key][..., 0] > 1).sum()}"
+                f"{change:+.2f}, {(gaps[key][..., 0] > 1).sum()}, {saddle[key]:.0e}"
             )
     header = ["", "digits", "above the start", "worst gap", "lead", "a digit behind"]
     count = f"{len(results)} problems, {gaps['SGD'].size} runs of each method"

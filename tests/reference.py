@@ -57,8 +57,12 @@ def safeguarded(c_scale, gamma_max, total_steps=None, warmup_steps=None):
         S, S_0, level = S + own * G, max(S_0, mean), max(level, mean)
         formula = share * mean / squares * np.sqrt(S_0 / S) / c_scale
         remembered = min(remembered, formula)
-        eta = min(8 * formula if total_steps else remembered, share * own)
-        eta *= 1e-5 ** max(1 - (t + 1) / W, 0)
+        eta = (
+            min(8 * formula, share * own)
+            if total_steps
+            else min(remembered, share * own / 2)
+        )
+        eta *= 1 if gamma_max else 1e-5 ** max(1 - (t + 1) / W, 0)
         eta *= max(total_steps - t, 1) / total_steps if total_steps else 1
 
 

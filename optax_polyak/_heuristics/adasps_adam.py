@@ -61,7 +61,7 @@ def adasps_adam(
 
     It is `adasps` with its safeguards, restarts, momentum and the direction
     :math:`g/\sqrt{v}`, where :math:`v` is Adam's running mean of :math:`g^2`. After a step
-    of size :math:`\eta`, weight decay multiplies the parameters by :math:`1 - \eta \lambda`.
+    of size :math:`\eta`, weight decay multiplies the weights by :math:`1 - \eta \lambda`.
     The step size falls to 0 in each epoch, so evaluate and save at the end of one.
     `auto_adamw` usually trains better.
 

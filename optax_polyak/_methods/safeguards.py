@@ -20,10 +20,6 @@ from optax_polyak._methods.accumulator import Accumulator, Decaying
 from optax_polyak._methods.back_off import BackOff
 
 _WARMUP_STEPS, _WARMUP_SHARE = 20, 0.2  # the default, and at most this share of a known run
-# The factor of the formula's step size, for a search and for Polyak's ratio. At ρ = 1/2 a
-# search then starts from the typical γ. Polyak's ratio is too long by whatever part of the
-# loss no parameters can remove.
-_BOOST = {True: 2.0, False: 0.5}
 
 
 class SafeguardState(NamedTuple):
@@ -39,15 +35,15 @@ class SafeguardState(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Safeguarded(Wrapper):
     inner: Decaying
-    boost: Scalar
     warmup_steps: Scalar
     total_steps: Scalar | None
     # `benchmarks/safeguards.py` shows what each of the following is for.
-    first_share: Scalar = 1e-5  # of the step size, from which the warm-up rises
+    boost: Scalar  # of the formula's step size
+    first_share: Scalar  # of the step size, from which the warm-up rises
     window: Scalar = 10  # the means remember about 1/window of the steps so far
     fall: Scalar = 0.9  # of the mean term: a fall to this resets the sum
     rise: Scalar = 2  # of the remembered step size, at such a reset
-    own_cap: Scalar = 1  # times the batch's own ratio
+    own_cap: Scalar = 0.5  # of the batch's own step; a known length doubles it
     known_boost: Scalar = 8  # a linear decay to 0 removes the noise of longer steps
 
     def init(self, params: Tree) -> SafeguardState:
@@ -122,9 +118,9 @@ class Safeguarded(Wrapper):
             previous = jnp.where(has_fallen, self.rise, 1) * old.previous
             eta = jnp.minimum(eta, jnp.where(is_warming, jnp.inf, previous))
         inner = rule.with_memory(step.state, Accumulator(S, S_0, eta, memory.since_start))
-        if self.total_steps is not None:
-            eta *= self.known_boost
         own = self.own_cap * jnp.minimum(self.boost, 1) * jnp.where(is_new, ratio, typical)
+        if self.total_steps is not None:
+            eta, own = self.known_boost * eta, 2 * own
         eta = jnp.minimum(eta, own)
         if rule.restart_every is not None:  # each period ends at a low level of noise
             period = scalar(rule.restart_every, dtype)
@@ -153,4 +149,7 @@ def safeguarded(
         share = _WARMUP_SHARE * scalar(total_steps, jnp.float32)
         warmup_steps = jnp.minimum(_WARMUP_STEPS, share)
     warmup = _WARMUP_STEPS if warmup_steps is None else warmup_steps
-    return Safeguarded(rule, _BOOST[rule.searches], warmup, total_steps)
+    if rule.searches:  # at ρ = 1/2 it then starts from the typical γ
+        return Safeguarded(rule, warmup, total_steps, boost=2, first_share=1)
+    # Polyak's ratio is too long by whatever part of the loss no parameters can remove.
+    return Safeguarded(rule, warmup, total_steps, boost=0.5, first_share=1e-5)

@@ -52,7 +52,7 @@ def equals_large_batches(r):
 
 def takes_one_polyak_step(r):
     assert not r.updates["frozen"].any()
-    first = -float(r.value) / 8**0.5 * 1e-5 ** (19 / 20)  # of the warm-up
+    first = -float(r.value) / 4 * 1e-5 ** (19 / 20)  # of the warm-up
     assert optax.tree.vdot(r.grads, r.updates) == pytest.approx(first, rel=1e-4)
 
 
