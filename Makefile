@@ -8,7 +8,7 @@ OLDEST = $(shell sed -n 's/^dependencies = \[\(.*\)\]/\1/p' pyproject.toml | sed
 COLAB = jax==0.11.1 jaxlib==0.11.1 flax==0.11.2 optax==0.2.8
 PYTEST = -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
-.PHONY: demo docs test lint test-oldest test-newest test-colab test-install benchmarks
+.PHONY: demo docs test test-slow test-all lint test-oldest test-newest test-colab test-install benchmarks
 
 demo: .venv/.experiments
 	.venv/bin/optax-polyak compare
@@ -18,6 +18,12 @@ docs: .venv/.docs
 	.venv/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs --doctree-dir docs/_build/doctrees . docs/_build/html
 
 test: .venv/.test
+	.venv/bin/python $(PYTEST) -m "not slow"
+
+test-slow: .venv/.test
+	.venv/bin/python $(PYTEST) -m slow
+
+test-all: .venv/.test
 	.venv/bin/python $(PYTEST)
 
 lint: .venv/.test .venv/.lint

@@ -29,7 +29,7 @@ from optax_polyak._wrappers.proximal import proximal
 
 _stored.register()
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "MinimizeResult",

@@ -121,7 +121,7 @@ def adasps(
 
     `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
     its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
-    A loss below `f_min` lowers the bound for the rest of the run.
+    A loss below `f_min` lowers the bound.
 
     Args:
         c_scale: Divides the step size. It is no learning rate, and a value below 0.02 is

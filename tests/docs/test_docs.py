@@ -96,6 +96,18 @@ def keeps_masks_and_statistics(r):
     chex.assert_trees_all_close(nnx.state(r.model, kept), nnx.state(twin, kept), atol=1e-5)
 
 
+def updates_the_statistics(r):
+    """With the first statistics, evaluation mode would be far off on these features."""
+
+    def test_loss(statistics):
+        variables = {"params": r.state.params, "batch_stats": statistics}
+        return jnp.mean((r.model.apply(variables, 3 * r.X + 2, False) - r.data[1]) ** 2)
+
+    learns(r)
+    assert test_loss(r.state.batch_stats) < 0.1 * r.values[0]
+    assert test_loss(r.variables["batch_stats"]) > r.values[0]
+
+
 def finds_the_posterior(r):
     assert r.bias == pytest.approx(81 / 102, abs=0.02)
 
@@ -210,7 +222,7 @@ CHECKS = {
     "Weight decay": fits_like(Ridge(0.1 * 256), 0.05),
     "A group lasso": solves_the_group_lasso,
     "Flax NNX": keeps_masks_and_statistics,
-    "Flax Linen": learns,
+    "Flax Linen": updates_the_statistics,
     "Equinox": learns,
     "NumPyro": finds_the_posterior,
     "Saving and restoring": restores,
