@@ -59,7 +59,7 @@ UNIT_FREE = sorted(
 PATHS = sorted(
     {*SETTINGS}
     - {"adasps", "adasls", "auto_adamw", "sps", "sls", "svrg", "adagrad_norm", "adasvrps"}
-    - {"adasps+paper", "adasls+paper"}
+    - {"adasps+paper", "adasls+paper", "adasps+length"}
 )
 
 

@@ -19,6 +19,18 @@ if "POLYAK_OPTIMIZE" not in os.environ:
     gc.set_threshold(200_000, 20, 100)  # tracing makes many small objects
 
 ROOT = Path(__file__).parents[1]
+# These start other processes, or compile large programs.
+SLOW = (
+    *("contract/test_devices", "contract/test_accelerators", "docs/test_notebooks"),
+    *("experiments/", "heuristics/auto_adamw/", "minimize/tracing/"),
+    *("minimize/test_status", "minimize/test_sweeps", "minimize/test_stopping"),
+)
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if item.nodeid.removeprefix("tests/").startswith(SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

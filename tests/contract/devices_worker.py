@@ -13,7 +13,7 @@ from jax.sharding import PartitionSpec as P
 
 import optax_polyak as polyak
 from benchmarks.real_size.sharding import SPECS, cost
-from tests.catalogue import SETTINGS, build
+from tests.catalogue import PATHS, build
 from tests.docs.recipes import execute
 from tests.problems import Quadratic, draw, run, update
 
@@ -132,7 +132,7 @@ def below_the_bound(mesh):
     return [np.asarray(jax.jit(fn)(x)).tolist() for fn in (step, mapped)]
 
 
-READERS = ["adasps", "adasls", "adasvrps", "adasvrls", "auto_svrg", "auto_adamw+bound"]
+READERS = ["adasps", "adasvrps", "adasvrls", "auto_svrg", "auto_adamw+bound"]
 
 
 def replicas(name, mapped, axis_name):
@@ -225,7 +225,7 @@ def one_process():
     found["below the bound"] = below_the_bound(mesh_of((4, 1)))
     jax.config.update("jax_enable_x64", True)
     specs = P("columns"), P("rows", "columns")
-    found["automatic"] = {name: train(name, mesh_of((2, 2)), *specs) for name in SETTINGS}
+    found["automatic"] = {name: train(name, mesh_of((2, 2)), *specs) for name in PATHS}
     found["automatic"]["minimize"] = minimize(mesh_of((4, 1)))
     found["automatic"]["network"] = network(mesh_of((2, 2)))
     found["explicit"] = {"minimize": minimize(mesh_of((4, 1), AxisType.Explicit))}

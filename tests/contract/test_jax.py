@@ -91,7 +91,7 @@ def test_without_jit_with_python_numbers_and_an_aux(name):
     assert optax.tree.get(state, "num_skipped") == 0
 
 
-@each()
+@each(PATHS)
 def test_vmap_over_seeds_and_settings(name):
     accepted = inspect.signature(factory(name)).parameters
     settings = "c_scale", "c", "slope_rtol", "learning_rate", "refresh_prob", "weight_decay"

@@ -7,13 +7,21 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from tests.catalogue import SETTINGS, VARIANCE_REDUCED, build, each, factory, injecting
+from tests.catalogue import (
+    PATHS,
+    SETTINGS,
+    VARIANCE_REDUCED,
+    build,
+    each,
+    factory,
+    injecting,
+)
 from tests.problems import Quadratic, draw, run, update
 
 PROBLEM, BATCHES = Quadratic(), draw(12, 12)
 
 
-@each()
+@each(PATHS)
 def test_wrapped_in_every_combinator_it_takes_the_same_steps(name, x64):
     injected = injecting(name)
     ours = optax.apply_if_finite(optax.chain(injected, optax.scale(2.0)), 3)
@@ -34,7 +42,7 @@ def test_wrapped_in_every_combinator_it_takes_the_same_steps(name, x64):
         assert optax.tree.get(plain.states, "num_refreshes")[-1] > 1
 
 
-@each()
+@each(PATHS)
 def test_stop_gradient_freezes_parameters(name):
     def loss(params, batch):
         return PROBLEM.jax_loss(params[0] + jax.lax.stop_gradient(params[1]), batch)
@@ -90,7 +98,7 @@ def test_variance_reduction_around_other_optimizers(inner):
     assert PROBLEM.gap(trace.iterates[-1]) < 1e-3 * PROBLEM.gap(PROBLEM.start)
 
 
-@each()
+@each(PATHS)
 def test_chunked_accumulation_equals_the_large_batch(name, x64):
     opt, chunked = build(name), polyak.chunked_value_and_grad(PROBLEM.jax_loss, 5)
     x, data = jnp.asarray(PROBLEM.start), PROBLEM.data

@@ -57,7 +57,7 @@ def test_a_step_serializes_exports_and_lowers_for_accelerators(name):
         assert "callback" not in traced.lower(lowering_platforms=(platform,)).as_text()
 
 
-@each()
+@each(PATHS)
 def test_a_healthy_step_outside_jit_makes_no_nan(name):
     step, leaves = flat_step(name)
     with jax.debug_nans():

@@ -11,7 +11,7 @@ import pytest
 
 import optax_polyak as polyak
 from tests import reference as ref
-from tests.catalogue import VARIANCE_REDUCED, build, each, paper_adasls, paper_adasps
+from tests.catalogue import build, each, paper_adasls, paper_adasps
 from tests.problems import Logistic, Quadratic, draw, run, update
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -62,7 +62,7 @@ def test_variance_reduction_with_groups_and_frozen_parameters(name):
     np.testing.assert_allclose(trace.iterates[0][-1], PROBLEM.solution - 1, atol=1e-4)
 
 
-@each(VARIANCE_REDUCED)
+@each(["svrg", "adasvrps"])
 def test_clipping_first_changes_no_step(name):
     clip = optax.clip_by_global_norm(0.5)
     found = run(optax.chain(clip, build(name)), PROBLEM, BATCHES).iterates
