@@ -27,8 +27,9 @@ _SAMPLE = 1024  # entries
 
 
 class Fit(NamedTuple):
-    a: jax.Array
-    size: jax.Array  # of u over g, signed. It is a if the fit is exact.
+    # u stands for this combination of u and g. If the fit is exact, it is u/a.
+    of_updates: jax.Array
+    of_grad: jax.Array
     decays: jax.Array  # for each leaf b/a, the strength of weight decay; 0 unless exact
     is_zero: jax.Array  # for each leaf, whether u is
 
@@ -80,9 +81,14 @@ def fit(updates: Tree, grad: Tree, params: Tree) -> Fit:
     b = jnp.where(a * b > 0, b, 0)
     residual = (uu - 2 * a * ug + a * (a * gg) - b * (b * xx)).sum()
     is_exact = ~(residual > tolerance * (UU + a * (a * GG)))
-    size = jnp.sqrt(a**2 + jnp.where(is_exact, 0, residual / positive_or(GG, jnp.inf)))
-    size = jnp.where(a < 0, -1, 1) * positive_or(size, 1)
-    return Fit(a, size, jnp.where(is_exact, positive_or(b / size, 0), 0), is_zero)
+    # What the fit leaves unexplained does not vanish at the minimum, and with momentum in
+    # it a run could diverge. So it counts by a power of the cosine between u and its fit.
+    size = positive_or(
+        jnp.sqrt(a**2 + jnp.where(is_exact, 0, residual / positive_or(GG, jnp.inf))), 1
+    )
+    cosine = jnp.where(is_exact, jnp.where(a < 0, -1, 1), a / size)
+    decays = jnp.where(is_exact, positive_or(b * cosine / size, 0), 0)
+    return Fit(cosine**3 / size, 1 - cosine**4, decays, is_zero)
 
 
 def fit_on_sample(updates: Tree, grad: Tree, params: Tree) -> Fit:

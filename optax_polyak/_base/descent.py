@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, devices, settings
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.leaves import Trained, redirected, stand_ins
 from optax_polyak._base.objective import Direction, Estimator, Objective, Rule
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
@@ -139,7 +139,7 @@ class Descent:
             transform = optax.with_extra_args_support(self.direction)
             d, new = transform.update(widen(d), new, f.batch.params, **f.keywords())
         slope = dot(f.grad, d, f.batch.dtype, f.unit)
-        if d is f.grad or self.sign > 0:
+        if self.direction is None and (d is f.grad or self.sign > 0):
             return Direction(d, slope), new, votes
         # Its state also advances while its output is 0, as at the start of a warm-up.
         is_finite &= jnp.isfinite(slope)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._base import chains
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.scalars import positive_or, scalar
 from optax_polyak._base.trees import Tree
 

@@ -41,3 +41,8 @@ class BackOff(NamedTuple):
         limit = self.longest / (_RISE * jnp.sqrt(term))
         limit = jnp.minimum(positive_or(self.limit, jnp.inf), limit)
         return BackOff(start, norm, self.longest, jnp.where(overshot, limit, self.limit))
+
+    def limited(self, eta: jax.Array, scale: jax.Array) -> tuple[jax.Array, "BackOff"]:
+        """`scale` is √term, times the rule's decay."""
+        eta = jnp.minimum(eta, positive_or(self.limit * scale, jnp.inf))
+        return eta, self._replace(longest=jnp.maximum(self.longest, eta))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.objective import Direction
 from optax_polyak._base.scalars import Scalar, is_positive, positive_or, quotient, scalar

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Estimator, Objective

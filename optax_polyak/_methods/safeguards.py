@@ -71,26 +71,20 @@ class Safeguarded(Wrapper):
         steps, terms = increment(state.num_steps), increment(state.num_terms)
         new = step.state._replace(num_steps=steps, num_terms=terms)
         if f.is_noisy and new.back_off is not None:
-            eta, new = self._backed_off(eta, new, positive_or(step.ratio, 1), f, d, left)
+            S, S_0, *_ = self.inner.memory(new.inner_state)
+            slope, decay = positive_or(d.slope, 1), left * jnp.sqrt(S_0 / S.total)
+            term, norm = step.ratio * slope * f.unit, jnp.sqrt(slope) * jnp.sqrt(f.unit)
+            back_off = new.back_off.add(state.num_terms, new.mean_term, term, norm)
+            eta, back_off = back_off.limited(eta, jnp.sqrt(term) * decay)
+            new = new._replace(back_off=back_off)
         return step._replace(size=eta, state=new)
-
-    def _backed_off(
-        self, eta: Any, state: Any, ratio: Any, f: Objective, d: Direction, left: Any
-    ) -> tuple[jax.Array, SafeguardState]:
-        slope, memory = positive_or(d.slope, 1), self.inner.memory(state.inner_state)
-        term, norm = ratio * slope * f.unit, jnp.sqrt(slope) * jnp.sqrt(f.unit)
-        new = state.back_off.add(state.num_terms - 1, state.mean_term, term, norm)
-        limit = new.limit * left * jnp.sqrt(term * (memory.S_0 / memory.S.total))
-        eta = jnp.minimum(eta, positive_or(limit, jnp.inf))
-        return eta, state._replace(
-            back_off=new._replace(longest=jnp.maximum(new.longest, eta))
-        )
 
     def _from_typical_batch(
         self, state: SafeguardState, f: Objective, d: Direction
     ) -> Step:
         rule, dtype = self.inner, f.batch.dtype
         old = rule.memory(state.inner_state)
+        # The rule reads its last step size to judge a search, and knows of no boost.
         unboosted = rule.with_memory(
             state.inner_state, old._replace(eta=old.eta / self.boost)
         )

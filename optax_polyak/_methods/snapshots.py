@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import chains, settings
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.readout import links, shown
@@ -45,13 +45,11 @@ class Sample(NamedTuple):
     @property
     def grad(self) -> Tree:
         """`updates` at the scale of ∇f_i(x). That undoes a clip, and keeps weight decay."""
-        return scale(1 / self.chain.size, self.batch.updates)
+        given = scale(self.chain.of_updates, self.batch.updates)
+        return add_scale(given, self.chain.of_grad, self.batch.grad)
 
     def corrected(self, correction: Tree) -> Tree:
-        """`grad` plus as much of the correction as it holds of ∇f_i(x)."""
-        return self.unfrozen(
-            add_scale(self.grad, self.chain.a / self.chain.size, correction)
-        )
+        return self.unfrozen(add_scale(self.grad, 1, correction))
 
     def unfrozen(self, tree: Tree) -> Tree:
         """With zeros where a link before has made the gradient 0."""

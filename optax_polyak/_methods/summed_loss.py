@@ -2,7 +2,7 @@
 
 import warnings
 
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._base.trees import (
     Tree,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, devices, settings
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.descent import parts_of
 from optax_polyak._base.leaves import Trained, stand_ins
@@ -127,7 +128,7 @@ def accumulate(
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         trained = Trained.of(init, updates, state, params)
         if parts:  # so that it gets the mean of the loss's own gradients
-            batch = arguments.Batch.of(trained, extra, parts.all_needs, parts.axis_name)
+            batch = Batch.of(trained, extra, parts.all_needs, parts.axis_name)
             extra = batch.keywords | {"grad": batch.grad}
         else:
             extra = trained.keywords(extra)

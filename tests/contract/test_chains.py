@@ -75,6 +75,13 @@ def test_after_any_other_link(name, link, x64):
         np.testing.assert_allclose(found[:50], same, atol=1e-7)
 
 
+@each(REDUCED)
+def test_momentum_in_front_does_not_diverge_on_one_small_leaf(name):
+    problem, opt = Quadratic(), optax.chain(optax.scale_by_adam(), build(name))
+    gaps = map(problem.gap, run(opt, problem, draw(12, 1000, 4)).iterates[100::20])
+    assert max(gaps) < 0.02 * problem.gap(problem.start)
+
+
 @each([*PLAIN, *REDUCED])
 def test_inside_multisteps(name):
     assert_near(iterates(optax.MultiSteps(build(name), 4), 4000)[-1], ridge(0), 0.1)

@@ -10,7 +10,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import optax_polyak as polyak
-from optax_polyak._base.arguments import Batch
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.leaves import Trained
 from optax_polyak._base.objective import Direction, Estimator
 from optax_polyak._methods.line import Line

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments, devices
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.leaves import Trained, stand_ins
@@ -186,7 +187,7 @@ def auto_svrg(
     def update(updates: Tree, state: Any, params: Tree = None, **keywords: Any) -> Any:
         arguments.require_current(state, SVRGState)
         trained = Trained.of(init, updates, state, params)
-        batch = arguments.Batch.of(trained, keywords, VarianceReduction.needs, axis_name)
+        batch = Batch.of(trained, keywords, VarianceReduction.needs, axis_name)
         sample = Sample.of(batch, state)
         findings, is_finite = step_size.observe(state.inner_state, sample, state.snapshot)
         refresh = functools.partial(_refresh, sample)
