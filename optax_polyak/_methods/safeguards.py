@@ -43,7 +43,7 @@ class Safeguarded(Wrapper):
     window: Scalar = 10  # the means remember about 1/window of the steps so far
     fall: Scalar = 0.9  # of the mean term: a fall to this resets the sum
     rise: Scalar = 2  # of the remembered step size, at such a reset
-    own_cap: Scalar = 0.5  # of the batch's own step; a known length doubles it
+    own_cap: Scalar = 0.5  # of the batch's own step; a linear decay doubles it
     known_boost: Scalar = 8  # a linear decay to 0 removes the noise of longer steps
 
     def init(self, params: Tree) -> SafeguardState:
@@ -114,8 +114,9 @@ class Safeguarded(Wrapper):
         inner = rule.with_memory(step.state, Accumulator(S, S_0, eta, memory.since_start))
         own = self.own_cap * jnp.minimum(self.boost, 1) * jnp.where(is_new, ratio, typical)
         if self.total_steps is not None:
-            eta, own = self.known_boost * eta, 2 * own
-        eta = jnp.minimum(eta, own)
+            eta *= self.known_boost
+        has_end = self.total_steps is not None or rule.restart_every is not None
+        eta = jnp.minimum(eta, 2 * own if has_end else own)
         if rule.restart_every is not None:  # each period ends at a low level of noise
             period = scalar(rule.restart_every, dtype)
             eta *= jnp.maximum(period - old.since_start.astype(dtype), 1) / period
