@@ -58,8 +58,8 @@ def assert_near(found, expected, share):
 @each([*PLAIN, *REDUCED, "auto_svrg"])
 def test_after_a_link_that_the_fit_explains(name, link):
     first, expected = EXACT[link]
-    found = iterates(optax.chain(first, build(name)))[-1]
-    assert_near(found, expected, 0.1 if name in PLAIN else 1e-4)
+    found = iterates(optax.chain(first, build(name)), 3000, 8)[-1]
+    assert_near(found, expected, 0.05 if name in PLAIN else 1e-4)
     np.testing.assert_array_equal(found[expected == 0], 0)
     if "decay" in link:  # the tolerance must tell this minimum from the plain one
         assert np.linalg.norm(found - expected) < np.linalg.norm(found - ridge(0)) / 2
