@@ -22,6 +22,8 @@ _FITS = 2  # windows in a row that must be parabolas; kinks pass one in 200 by c
 _VISIBLE = 16  # times the noise: a smaller bend is too rough to be judged
 _MAX_HALVINGS = 12
 LOWERED = 0.95  # of η: a search that would take it below this is tested
+# Steps. In these the safeguards' mean is short, and would follow γ down into a kink.
+_EARLY = 50
 _MOST_POLYAK = 4  # at ρ = 1/2 that is twice Polyak's step, beyond which steps diverge
 
 
@@ -115,15 +117,16 @@ def unless_kink(
 
     `per_gamma` is η/γ with the sums as they are. The replacement leaves η to the decay
     alone. So that a step size which is too long can still fall, it is at most a multiple of
-    Polyak's step |f|/‖g‖². Unless the last test found a kink, γ is only tested if it would
-    lower η to the share `suspect`.
+    Polyak's step |f|/‖g‖². After the first steps, and unless the last test found a kink, γ
+    is only tested if it would lower η to the share `suspect`.
     """
     f, eta = line.f, state.memory.eta
     is_first = eta == 0
     if f.cap is not None:  # which gives even the first search a step size to keep
         eta = jnp.where(is_first, f.cap(f, line.d, None), eta)
     neutral = eta / per_gamma
-    is_short = search.gamma < jnp.where(state.met_kink, LOWERED, suspect) * neutral
+    is_strict = state.met_kink | (state.memory.since_start < _EARLY)
+    is_short = search.gamma < jnp.where(is_strict, LOWERED, suspect) * neutral
     is_tested = is_short & (search.rejected < jnp.inf) & (search.is_resolved | is_first)
     neutral = jnp.minimum(neutral, _MOST_POLYAK / line.slope)
     is_trusted, num_probes = run_if(

@@ -21,7 +21,13 @@ def digits(opt, interpolated, epochs):
     return -np.log10(relative_gaps([curve], problem.f_star)[0])
 
 
-@pytest.mark.parametrize("opt", [polyak.adasps(), polyak.adasls(max_learning_rate=10.0)])
+@pytest.mark.parametrize(
+    "opt",
+    [
+        polyak.adasps(safeguard=False),
+        polyak.adasls(safeguard=False, max_learning_rate=10.0),
+    ],
+)
 def test_linear_convergence_under_interpolation(opt):
     early, middle, late = digits(opt, True, 45)[[15, 30, 45]]
     assert late - middle == pytest.approx(middle - early, rel=0.2)
@@ -40,7 +46,13 @@ def test_sps_and_sls_stall_without_interpolation(opt):
     assert found[200:].mean() < min(found[5:25].mean() + 0.1, 0)
 
 
-@pytest.mark.parametrize("opt", [polyak.adasps(), polyak.adasls(max_learning_rate=10.0)])
+@pytest.mark.parametrize(
+    "opt",
+    [
+        polyak.adasps(safeguard=False),
+        polyak.adasls(safeguard=False, max_learning_rate=10.0),
+    ],
+)
 def test_adaptive_rules_keep_improving_without_interpolation(opt):
     found = digits(opt, False, 400)
     assert found[200:].mean() > max(found[5:25].mean() + 0.5, 1)

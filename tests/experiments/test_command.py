@@ -193,7 +193,12 @@ def test_cifar(folder, monkeypatch, capsys):
 def test_resnet_34_trains(folder):
     model, images = ResNet(4, RESNET_BLOCKS[34], width=4), load_images("cifar10", folder)
     history = train(
-        model, polyak.adasps(restart_every=4), images, epochs=8, batch_size=32, seed=0
+        model,
+        polyak.adasps(safeguard=False, restart_every=4),
+        images,
+        epochs=8,
+        batch_size=32,
+        seed=0,
     )
     assert history["loss"][-1] < 0.8 * history["loss"][0]
 

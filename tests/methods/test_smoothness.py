@@ -82,10 +82,11 @@ def test_an_l1_term_in_the_loss_leaves_a_usable_step_size(opt):
         return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2 + 0.1 * abs(w).sum()
 
     problem = types.SimpleNamespace(data=(X, y), start=0.1 * rng.normal(size=30))
-    trace = run(opt, problem, draw(512, 1500, 32), loss=loss)
+    trace = run(opt, problem, draw(512, 1504, 32), loss=loss)  # whole periods
     best = Lasso(0.1, fit_intercept=False).fit(X, y).coef_
     assert loss(trace.iterates[-1], (X, y)) < 1.05 * loss(best, (X, y))
     assert optax.tree.get(trace.states, "learning_rate")[-1] > 5e-5
+    assert optax.tree.get(trace.states, "learning_rate")[30] > 5e-3
 
 
 def test_on_single_saturated_rows_the_iterates_are_still_the_papers(x64):
