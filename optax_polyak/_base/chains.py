@@ -16,6 +16,7 @@ from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
+    entries,
     scalar_dtype,
     squared,
     widen,
@@ -35,7 +36,7 @@ class Fit(NamedTuple):
 
     def with_decay(self, grad: Tree, point: Tree) -> Tree:
         leaves, structure = jax.tree.flatten(grad)
-        decayed = map(add_scale, leaves, list(self.decays), jax.tree.leaves(point))
+        decayed = map(add_scale, leaves, entries(self.decays), jax.tree.leaves(point))
         return jax.tree.unflatten(structure, decayed)
 
     def penalty(self, point: Tree) -> jax.Array:

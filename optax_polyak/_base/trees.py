@@ -15,6 +15,8 @@ from optax_polyak._base.scalars import positive_or, safe_sqrt
 
 Tree = Any
 _LARGEST_JOINED = 4096  # entries; copying a larger leaf would slow the step
+# Masks as long as the vector would make the cost quadratic in the number of leaves.
+_LONGEST_MASK = 32
 
 
 def static_field() -> Any:
@@ -161,6 +163,17 @@ def norm(
     unit = jax.lax.stop_gradient(positive_or(peaks.max(initial=0), 1))
     squares = reduce(lambda x: squared(x / unit.astype(x.dtype)).sum(), dtype, leaves)
     return unit * safe_sqrt(squares.sum())
+
+
+@jax.jit
+def _entry(vector: jax.Array, mask: jax.Array) -> jax.Array:
+    return jnp.where(mask, vector, 0).sum()
+
+
+def entries(vector: jax.Array) -> list[jax.Array]:
+    """By masks. A slice has its offset built into its kernel, so XLA compiles each anew."""
+    parts = (vector[k : k + _LONGEST_MASK] for k in range(0, len(vector), _LONGEST_MASK))
+    return [_entry(part, mask) for part in parts for mask in np.eye(len(part), dtype=bool)]
 
 
 def zero_unless(condition: Any, tree: Tree) -> Tree:

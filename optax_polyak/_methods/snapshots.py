@@ -16,7 +16,7 @@ from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.readout import links, shown
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
-from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, scale
+from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, entries, scale
 from optax_polyak._methods.summed_loss import warn_if_summed
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
@@ -55,11 +55,12 @@ class Sample(NamedTuple):
         """With zeros where a link before has made the gradient 0."""
 
         def leaf(x: jax.Array, u: Any, g: Any, is_held: jax.Array) -> jax.Array:
-            return jnp.where(is_held | ((u == 0) & (g != 0)), 0, x)
+            return jnp.where((is_held > 0) | ((u == 0) & (g != 0)), 0, x)
 
         leaves, structure = jax.tree.flatten(tree)
         given = map(jax.tree.leaves, (self.batch.updates, self.batch.grad))
-        return jax.tree.unflatten(structure, map(leaf, leaves, *given, list(self.is_held)))
+        held = entries(self.is_held.astype(jnp.int32))
+        return jax.tree.unflatten(structure, map(leaf, leaves, *given, held))
 
 
 class Refresh(NamedTuple):

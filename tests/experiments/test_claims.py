@@ -69,7 +69,9 @@ def test_projected_average_keeps_within_the_theorems(method):
     radius, smoothness = 1.1 * np.linalg.norm(problem.solution), problem.smoothness
     squared_diameter, mu = 4 * radius**2, smoothness * ("svr" in method)
     c = 1 / np.sqrt(2 * smoothness * squared_diameter)
-    settings = {"c": c} | ({"refresh_prob": DECAYING, "mu": mu} if mu else {})
+    settings = {"c": c} | (
+        {"refresh_prob": DECAYING, "mu": mu} if mu else {"safeguard": False}
+    )
     if method.endswith("ps"):
         tau = 2 * c * (smoothness + mu) * squared_diameter + 1 / c
     else:

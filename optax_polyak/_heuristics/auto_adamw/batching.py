@@ -16,8 +16,6 @@ from optax_polyak._base.sharding import divided, replicated
 
 # Stacking copies a leaf, which above this size costs more time than it saves.
 _LARGEST_STACKED = 2**16
-# Masks as long as the vector would make the cost quadratic in the number of leaves.
-_LONGEST_MASK = 32
 
 
 def _groups(keys: Sequence[Any]) -> list[list[int]]:
@@ -39,16 +37,6 @@ def map_batches(
         for i, end in zip(group, ends, strict=True):
             results[i] = joined[np.arange(end - len(batches[i]), end)]
     return [results[i] for i in range(len(batches))]
-
-
-@jax.jit
-def _entry(vector: jax.Array, mask: jax.Array) -> jax.Array:
-    return jnp.where(mask, vector, 0).sum()
-
-
-def entries(vector: jax.Array) -> list[jax.Array]:
-    parts = (vector[k : k + _LONGEST_MASK] for k in range(0, len(vector), _LONGEST_MASK))
-    return [_entry(part, mask) for part in parts for mask in np.eye(len(part), dtype=bool)]
 
 
 def reduce_leaves(

@@ -14,6 +14,7 @@ from optax_polyak._base.trees import (
     all_finite,
     cast_like,
     dot,
+    entries,
     largest,
     scalar_dtype,
     scale,
@@ -21,7 +22,7 @@ from optax_polyak._base.trees import (
     widen,
 )
 from optax_polyak._heuristics.auto_adamw import moments, step_size
-from optax_polyak._heuristics.auto_adamw.batching import entries, reduce_leaves
+from optax_polyak._heuristics.auto_adamw.batching import reduce_leaves
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
 from optax_polyak._heuristics.auto_adamw.orthogonal import orthogonalize
 from optax_polyak._heuristics.auto_adamw.pretraining import trained_leaves

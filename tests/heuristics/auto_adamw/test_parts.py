@@ -8,9 +8,9 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._base.trees import norm
+from optax_polyak._base.trees import entries, norm
 from optax_polyak._heuristics.auto_adamw import moments
-from optax_polyak._heuristics.auto_adamw.batching import entries, map_batches, reduce_leaves
+from optax_polyak._heuristics.auto_adamw.batching import map_batches, reduce_leaves
 from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
 from optax_polyak._heuristics.auto_adamw.orthogonal import orthogonalize
