@@ -159,12 +159,14 @@ def test_later_steps_outside_jit_compile_nothing_and_see_todays_loss(name, conve
     def converting(*arguments, value, **keywords):
         return opt.update(*arguments, value=convert(value), **keywords)
 
-    x, eager = jnp.asarray(problem.start), opt._replace(update=converting)
-    state, data = opt.init(x), jax.tree.map(jnp.asarray, problem.data)
-    for step, rows in enumerate(batches):
-        batch = jax.tree.map(lambda a, rows=rows: a[rows], data)
-        with jax.log_compiles(step > 2):
-            updates, state = update(eager, problem.jax_loss, x, state, batch, data)
-        x += updates
+    eager, data = opt._replace(update=converting), jax.tree.map(jnp.asarray, problem.data)
+    for is_warm in (False, True):  # each operation compiles once, in any branch
+        x = jnp.asarray(problem.start)
+        state = opt.init(x)
+        for rows in batches:
+            batch = jax.tree.map(lambda a, rows=rows: a[rows], data)
+            with jax.log_compiles(is_warm):
+                updates, state = update(eager, problem.jax_loss, x, state, batch, data)
+            x += updates
     assert "Compiling" not in caplog.text
     np.testing.assert_allclose(x, run(opt, problem, batches).iterates[-1], rtol=1e-4)
