@@ -163,9 +163,9 @@ def test_later_steps_outside_jit_compile_nothing_and_see_todays_loss(name, conve
     for is_warm in (False, True):  # each operation compiles once, in any branch
         x = jnp.asarray(problem.start)
         state = opt.init(x)
-        for rows in batches:
+        for step, rows in enumerate(batches):
             batch = jax.tree.map(lambda a, rows=rows: a[rows], data)
-            with jax.log_compiles(is_warm):
+            with jax.log_compiles(is_warm and step > 0):  # the first step has a probe
                 updates, state = update(eager, problem.jax_loss, x, state, batch, data)
             x += updates
     assert "Compiling" not in caplog.text
