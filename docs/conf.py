@@ -17,7 +17,13 @@ extensions = [
     "sphinx.ext.napoleon",
     "sphinx.ext.viewcode",
 ]
-include_patterns = ["index.md", "CONTRIBUTING.md", "docs/**", "notebooks/*.ipynb"]
+include_patterns = [
+    "index.md",
+    "CHANGELOG.md",
+    "CONTRIBUTING.md",
+    "docs/**",
+    "notebooks/*.ipynb",
+]
 exclude_patterns = [".*", "docs/_*"]
 templates_path = [str(Path(__file__).with_name("_templates"))]
 
