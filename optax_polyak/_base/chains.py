@@ -17,6 +17,7 @@ from optax_polyak._base.trees import (
     add_scale,
     cast_like,
     entries,
+    is_sharded,
     scalar_dtype,
     squared,
     widen,
@@ -96,11 +97,7 @@ def fit_on_sample(updates: Tree, grad: Tree, params: Tree) -> Fit:
     """From each leaf's first rows. That is enough to tell weight decay, and far faster."""
 
     def first_rows(*row: Any) -> Any:
-        size, is_sharded = (
-            np.size(row[0]),
-            any(any(jax.typeof(x).sharding.spec) for x in row),
-        )
-        if size <= _SAMPLE or is_sharded:
+        if (size := np.size(row[0])) <= _SAMPLE or is_sharded(row):
             return row
         return [x[: 2 + _SAMPLE * len(x) // size] for x in row]
 

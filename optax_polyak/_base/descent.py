@@ -35,9 +35,7 @@ class DescentState(NamedTuple):
     rule: Any
     estimator: Any  # None without variance reduction
     direction: optax.OptState  # None without one
-    uphill_votes: (
-        jax.Array
-    )  # the steps at which the direction pointed uphill, less the others
+    uphill_votes: jax.Array  # steps with the direction uphill, less the others
     velocity: Tree  # None without momentum
 
 

@@ -81,6 +81,11 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_sharded(tree: Tree) -> bool:
+    """Whether any leaf is divided along an explicit mesh axis."""
+    return any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(tree))
+
+
 def joined(tree: Tree, *others: Tree) -> list[list[jax.Array]]:
     """For reductions: the trees' corresponding leaves, with the small ones concatenated.
 
@@ -92,8 +97,7 @@ def joined(tree: Tree, *others: Tree) -> list[list[jax.Array]]:
     columns = map(structure.flatten_up_to, others)  # type: ignore[attr-defined]
     for index, row in enumerate(zip(leaves, *columns, strict=True)):
         dtype = wide_dtype(row[0])
-        is_sharded = any(any(jax.typeof(x).sharding.spec) for x in row)
-        is_apart = is_sharded or np.size(row[0]) > _LARGEST_JOINED
+        is_apart = is_sharded(row) or np.size(row[0]) > _LARGEST_JOINED
         groups[index if is_apart else dtype.name].append([_cast(x, dtype) for x in row])
     return [
         [jnp.concatenate([x.ravel() for x in xs]) for xs in zip(*rows, strict=True)]
