@@ -82,7 +82,9 @@ def test_trials_are_counted_and_few():
     jax.effects_barrier()
     # A callback keeps XLA from merging the two evaluations at x with the caller's.
     assert trials.sum() == len(calls) - 3 * 200
-    assert trials.mean() <= 3.5
+    # In the first 50 steps, short searches are also tested for a kink.
+    assert trials[50:].mean() <= 3.5
+    assert trials.mean() <= 4
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf, -np.inf])
