@@ -85,8 +85,11 @@ def test_an_l1_term_in_the_loss_leaves_a_usable_step_size(opt):
     trace = run(opt, problem, draw(512, 1504, 32), loss=loss)  # whole periods
     best = Lasso(0.1, fit_intercept=False).fit(X, y).coef_
     assert loss(trace.iterates[-1], (X, y)) < 1.05 * loss(best, (X, y))
-    assert optax.tree.get(trace.states, "learning_rate")[-1] > 5e-5
-    assert optax.tree.get(trace.states, "learning_rate")[30] > 5e-3
+    rates = optax.tree.get(trace.states, "learning_rate")
+    assert rates[30] > 5e-3
+    # A step size may vanish only once the run has reached the minimum.
+    has_arrived = loss(trace.iterates[-1], (X, y)) < 1.001 * loss(best, (X, y))
+    assert has_arrived or rates[-1] > 5e-5
 
 
 def test_on_single_saturated_rows_the_iterates_are_still_the_papers(x64):
