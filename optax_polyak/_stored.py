@@ -14,18 +14,20 @@ from typing import Any
 from optax_polyak._base import descent, scalars
 from optax_polyak._heuristics import adasps_adam
 from optax_polyak._heuristics.auto_adamw import norms, step, step_size, units
-from optax_polyak._heuristics.auto_svrg import extrapolation, scaling, state
+from optax_polyak._heuristics.auto_svrg import extrapolation, state
 from optax_polyak._methods import (
     accumulator,
     armijo,
     back_off,
-    curvature,
+    estimated_mu,
     foreign,
     lower_bound,
     safeguards,
     snapshots,
 )
 from optax_polyak._methods.baselines import adagrad_norm, adasvrg, decsps, sps, svrg
+from optax_polyak._methods.control import reach, scaling
+from optax_polyak._methods.control.state import Control
 from optax_polyak._migration import pickles
 from optax_polyak._minimize import result
 from optax_polyak._wrappers import accumulation, averaging
@@ -34,11 +36,12 @@ _CLASSES: list[Any] = [
     *(descent.DescentState, scalars.Sum),
     *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
     *(safeguards.SafeguardState, lower_bound.BoundState, back_off.BackOff),
-    *(snapshots.SVRGState, snapshots.Snapshot, curvature.Curvature),
+    *(snapshots.SVRGState, snapshots.Snapshot, estimated_mu.EstimatedMuState),
     *(adagrad_norm.AdaGradState, decsps.DecSPSState, sps.SPSState, svrg.ScheduleState),
     *(adasvrg.AdaSVRGState, adasvrg.SnapshotNorms, adasps_adam.RMSState),
     *(step.AutoAdamWState, norms.GradientNorms, step_size.StepSize, units.Units),
-    *(state.AutoSVRGState, scaling.Scales, extrapolation.Secants),
+    *(Control, scaling.Scales, reach.Reach),
+    *(state.AutoSVRGState, extrapolation.Secants),
     *(accumulation.AccumulationState, accumulation.Means, accumulation.SkipCountState),
     averaging.AverageState,
     *(result.MinimizeResult, result.MinimizeState, result.History, result.NewtonState),

@@ -3,7 +3,6 @@
 A rule is a generator: send it (x, f, f(x), g, lower bound), and it yields η.
 """
 
-import functools
 import itertools
 
 import numpy as np
@@ -131,57 +130,76 @@ def algorithm_1(problem, batches, rule, refreshes, mu):
     return np.array(iterates)
 
 
-def probe(f, grad, x):
-    g = grad(x)
-    t = 2 * abs(f(x)) / (g @ g)
-    while np.linalg.norm(grad(x - t * g) - g) > 2 * np.linalg.norm(g):
-        t /= 8
-    return max(np.linalg.norm(grad(x - t * g) - g) / np.linalg.norm(g), 1) / t
+class Scales:
+    """The peaks of the squared gradients at the snapshot."""
+
+    def __init__(self):
+        self.peaks, self.count = None, 0
+
+    def at_snapshot(self, full_grad):
+        self.peaks = 0.7 * self.peaks if self.count else full_grad**2
+        self.share = np.exp(np.log(self.peaks).mean()) / self.peaks.sum()
+        self.count += 1
+
+    def add(self, g):
+        shortened = min(1, 10 * np.sqrt(self.peaks.sum() / (g @ g)))
+        self.peaks = np.maximum(self.peaks, (shortened * g) ** 2)
+
+    def factors(self):
+        if not self.count:
+            return 1.0
+        ratio = self.peaks / (self.share * self.peaks.sum()) + 1 / self.count**2
+        return np.clip(ratio, 1 / 3, 3) / ratio
 
 
-def estimated_mu(problem, batches, refreshes, prob, search=False, prox=lambda x, eta: x):
-    """Algorithm 1 with the rules of `mu=None`, as docs/departures.md states them."""
+def estimated_mu(problem, batches, refreshes, prob, search=False):
+    """`mu=None` as docs/departures.md has it, if no batch is an outlier."""
     x = w = problem.start
-    L, weight, total, iterates = 0.0, 0.0, 0.0, []
+    scales, trust, above, below, total, eta, k = Scales(), 1.0, 0, 0, 0, np.inf, 0
+    jump, mean, iterates = 0 * x, problem.loss(x, batches[0]), []
     for t, (rows, refresh) in enumerate(zip(batches, refreshes, strict=True)):
-        f, g = problem.loss(x, rows), problem.grad(x, rows)
-        s, y, v = (
-            x - w,
-            g - problem.grad(w, rows),
-            g - problem.grad(w, rows) + problem.grad(w),
-        )
-        c, T = v - g, (t + 1 + 1 / prob) / (sum(refreshes[: t + 1]) + 1)
+        f, g, g_w = problem.loss(x, rows), problem.grad(x, rows), problem.grad(w, rows)
+        s, y, c = x - w, g - g_w, problem.grad(w) - g_w
+        yPy, v = y @ (scales.factors() * y), g + c
+        old, new = s @ problem.grad(w), s @ problem.grad(x)
+        rose = refresh and old + new > 0
+        if rose:
+            safe, trust, above, below, k = safe / 4, trust / 2, 0, 0, 0  # noqa: F821
+            jump = (max(-old, 0) / (new - old) - 1) * s
+        elif refresh:
+            w, trust = x, trust**0.7
+            scales.at_snapshot(problem.grad(w))
+            k = k + 1 if (s - jump) @ (s / scales.factors()) > 0 else 0
+            jump = k / (k + 2) * s
+        P, full = scales.factors(), problem.grad(w)
         if t == 0:
-            grad = functools.partial(problem.grad, rows=rows)
-            L = (1 + T / 16) * probe(functools.partial(problem.loss, rows=rows), grad, x)
-        elif not search:
-            if refresh:
-                change = problem.grad(x) - problem.grad(w)
-                weight = s @ change
-                L = max(L, change @ change / weight) if weight >= 1e-3 * f else L
-            if not (s @ y < 1e-3 * f and 0.01 < (y @ y) / (c @ c) < 100):
-                latest = y @ y + T / 16 * (s @ y) ** 2 / (s @ s)
-                L = max((weight * L + latest) / (weight + s @ y), L / 1.5)
-                weight += s @ y
-        mu = L / 100
+            safe = 0.1 * min(1 / np.linalg.norm(P * v), f / (v @ (P * v)))
+        T = np.clip((t + 1 + 1 / prob) / (sum(refreshes[: t + 1]) + 1), 10, 100)
+        above += (s @ y - above) / T
+        below += (yPy - below) / T
+        safe = min(0.8 * trust * above / below if below else np.inf, 1.5 * safe)
+        scales.add(g_w)
+        mean, mu = mean + (f - mean) / 10, 0.01 / safe
         if search:
+            root = np.sqrt(P)
 
-            def proxy(z, x=x, c=c, rows=rows, mu=mu):
-                return problem.loss(z, rows) + z @ c + mu / 2 * (z - x) @ (z - x)
+            def proxy(z, x=x, c=c, rows=rows, mu=mu, root=root):
+                return problem.loss(x + root * z, rows) + (root * z) @ c + mu / 2 * z @ z
 
-            gamma = backtrack(proxy, x, v, 10.0, 0.8, 0.5)
-            term, ratio, unseen = gamma * (v @ v), gamma / 2, v @ v - g @ g
+            gamma = backtrack(proxy, 0 * x, root * v, 10.0, 0.8, 0.5)
+            term, ratio = gamma * v @ (P * v), gamma / 2
         else:
-            term, unseen = f + c @ c / (2 * mu), v @ v
-            ratio = term / (v @ v)
-        total += term
+            term = f + c @ (P * c) / (2 * mu)
+            ratio = term / (v @ (P * v))
         if refresh:
-            first, previous, w = total, np.inf, x
-        previous = min(ratio * np.sqrt(first / total), previous)
-        eta = min(previous, 1 / L, f / (4 * unseen) if unseen > 0 else np.inf)
-        x, growth = prox(x - eta * v, eta), min(1 + 16 / T, 1.5)
-        L = min(1 / (growth * eta), growth * L) if search else L
-        iterates.append(x)
+            first, previous = None, np.inf
+        if not rose:
+            total += term
+            first = first or total
+            previous = min(ratio * np.sqrt(first / total), previous)
+            eta = min(previous, safe, 0.1 * mean / (full @ (P * full)), 1.5 * eta)
+            x = x - eta * P * v
+        iterates.append(x := x + refresh * jump)
     return np.array(iterates)
 
 

@@ -12,6 +12,7 @@ import optax
 
 from optax_polyak._base import devices
 from optax_polyak._base.arguments import real_scalar, require, without_aux
+from optax_polyak._base.composite import Composite
 from optax_polyak._base.leaves import Trained
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, all_finite, cast_like, same_shapes, scalar_dtype
@@ -36,6 +37,9 @@ class Batch:
     full_grad_fn: Any
     keywords: dict[str, Any]  # for another library's transformation
     dtype: Any  # of step sizes and sums
+    last_step_size: Any = 0.0  # 0 if there is none
+    penalty: Composite | None = None  # if the step is to minimize the loss plus that
+    may_scale: bool = True  # whether each coordinate may have a step size of its own
 
     @classmethod
     def of(

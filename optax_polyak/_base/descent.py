@@ -10,6 +10,7 @@ import optax
 
 from optax_polyak._base import arguments, devices, settings
 from optax_polyak._base.batch import Batch
+from optax_polyak._base.composite import Composite, Prox
 from optax_polyak._base.leaves import Trained, redirected, stand_ins
 from optax_polyak._base.objective import Direction, Estimator, Objective, Rule
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
@@ -25,7 +26,6 @@ from optax_polyak._base.trees import (
     zero_unless,
 )
 
-Prox = Callable[[Tree, jax.Array], Tree]
 _MAJORITY = 5  # of steps, which settles for good whether a direction points uphill
 
 
@@ -47,7 +47,7 @@ class Descent:
     estimator: Estimator = dataclasses.field(default_factory=Estimator)
     direction: optax.GradientTransformation | None = None
     momentum: Scalar | None = None
-    proxes: tuple[Prox, ...] = ()
+    prox: Prox | None = None
     checks: tuple[Callable[[Tree], None], ...] = ()  # of the parameters, for `init`
     f_min: Scalar = 0.0  # unless the batch brings its own
     max_learning_rate: Scalar | None = None
@@ -64,7 +64,7 @@ class Descent:
 
     @property
     def all_needs(self) -> tuple[str, ...]:
-        for_prox = ("params",) if self.proxes else ()
+        for_prox = () if self.prox is None else ("params",)
         return *for_prox, *self.estimator.needs, *self.rule.needs
 
     def init(self, params: Tree) -> DescentState:
@@ -90,43 +90,59 @@ class Descent:
     ) -> tuple[Tree, DescentState]:
         arguments.require_current(state, DescentState)
         trained = Trained.of(self.init, updates, state, params)
-        batch = Batch.of(trained, keywords, self.all_needs, self.axis_name, self.f_min)
-        batch = batch.with_own_value() if self.rule.searches else batch
+        batch = self._batch(trained, keywords, state)
 
         f, is_finite, estimator = self.estimator.objective(state.estimator, batch)
         d, direction, votes = self._direction(state, f, is_finite)
+        f, d = f.penalized(d, self.rule.searches)
         memory = self.rule.restart(state.rule, f.restarts)
         step = self.rule.step_size(memory, f, d)
-        d, usable = step.direction or d, is_finite & step.is_usable
+        d, is_back = step.direction or d, jnp.asarray(f.goes_back)
+        usable = is_finite & step.is_usable & ~is_back
 
         # The caps stay out of the rule's memory, so that they can rise again.
-        eta = step.size
+        eta = jnp.where(
+            step.repeats, positive_or(state.learning_rate, step.size), step.size
+        )
         if self.max_learning_rate is not None:
             eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
         if f.cap is not None:
-            eta = jnp.minimum(eta, f.cap(f, d, step.gap))
-        eta = jnp.where(step.repeats, positive_or(state.learning_rate, eta), eta)
+            eta = jnp.minimum(eta, f.cap(f, d))
         move, velocity = scale(self.sign * eta, d.d), None
         if self.momentum is not None:
             beta = scalar(self.momentum, eta.dtype)
             move = velocity = add_scale(scale(beta, state.velocity), 1 - beta, move)
+        move, eta = zero_unless(usable, move), jnp.where(usable, eta, state.learning_rate)
+        if f.shift is not None:
+            move = add_scale(move, 1, zero_unless(usable | is_back, f.shift))
 
-        move = zero_unless(usable, move)
-        new = DescentState(
-            learning_rate=jnp.where(usable, eta, state.learning_rate),
-            num_skipped=increment(state.num_skipped, ~usable),
+        move = trained.as_updates(cast_like(move, batch.updates))
+        if self.prox is not None:
+            # A batch with no gradient may be skipped, but its penalty is not.
+            is_due = usable | (is_finite & (d.signed_slope == 0) & ~is_back)
+            scales = trained.completed(f.scales)
+            move = redirected(self.prox, params, move, params, eta, scales, when=is_due)
+        return move, DescentState(
+            learning_rate=eta,
+            num_skipped=increment(state.num_skipped, ~usable & ~is_back),
             rule=optax.tree.where(usable, step.state, self.rule.skip(memory, step.state)),
-            estimator=self.estimator.after_step(estimator, f, move),
+            estimator=self.estimator.after_step(estimator, f, trained.select(move)),
             direction=direction,
             uphill_votes=votes,
             velocity=optax.tree.where(usable, velocity, state.velocity),
         )
-        # A batch with no gradient is skipped, but its penalty is not.
-        is_penalized = usable | (is_finite & (d.slope == 0))
-        move = trained.as_updates(cast_like(move, batch.updates))
-        for prox in self.proxes:
-            move = redirected(prox, params, move, new.learning_rate, when=is_penalized)
-        return move, new
+
+    def _batch(self, trained: Trained, keywords: dict[str, Any], state: Any) -> Batch:
+        batch = Batch.of(trained, keywords, self.all_needs, self.axis_name, self.f_min)
+        batch = batch.with_own_value() if self.rule.searches else batch
+        may_scale, penalty = self.rule.takes_scales and self.direction is None, None
+        # Under a `direction` a penalty is decoupled weight decay, and not in the objective.
+        if self.prox is not None and self.direction is None:
+            penalty = Composite(self.prox, trained, positive_or(state.learning_rate, 1))
+            may_scale &= self.prox.is_separable
+        return dataclasses.replace(
+            batch, last_step_size=state.learning_rate, penalty=penalty, may_scale=may_scale
+        )
 
     def _direction(
         self, state: DescentState, f: Objective, is_finite: jax.Array
@@ -137,7 +153,8 @@ class Descent:
             transform = optax.with_extra_args_support(self.direction)
             d, new = transform.update(widen(d), new, f.batch.params, **f.keywords())
         slope = dot(f.grad, d, f.batch.dtype, f.unit)
-        if self.direction is None and (d is f.grad or self.sign > 0):
+        is_downhill = d is f.grad or f.scales is not None
+        if self.direction is None and (is_downhill or self.sign > 0):
             return Direction(d, slope), new, votes
         # Its state also advances while its output is 0, as at the start of a warm-up.
         is_finite &= jnp.isfinite(slope)

@@ -108,6 +108,10 @@ class Trained:
     def select(self, tree: Tree) -> Tree:
         return self._merge(tree, lambda x, g, seen: optax.tree.zeros_like(seen))
 
+    def completed(self, tree: Tree) -> Tree:
+        """With the parameters' own leaves in place of those that are not trained."""
+        return self._merge(tree, lambda x, g, seen: x)
+
     def as_updates(self, steps: Tree) -> Tree:
         """With zeros that `optax.apply_updates` can add. A typed key can take none."""
 
@@ -125,7 +129,7 @@ class Trained:
         def on_whole(fn: Any, convert: Callable[[Any], Any]) -> Any:
             @functools.wraps(fn, updated=())  # whose keywords `update` reads
             def call(part: Tree, **keywords: Any) -> Any:
-                return convert(fn(self._merge(part, lambda x, g, seen: x), **keywords))
+                return convert(fn(self.completed(part), **keywords))
 
             return call if callable(fn) else fn
 
@@ -157,6 +161,16 @@ def holding_other_leaves(opt: Optimizer) -> Optimizer:
     return type(opt)(init, update)
 
 
+def _towards(x: Any, target: Any, like: Any) -> jax.Array:
+    """The update from x to `target`, which rounding must not carry beyond that."""
+    u = cast_like(subtract(target, x), like)
+    if jnp.iscomplexobj(u):
+        return u
+    excess = subtract(optax.apply_updates(x, u), target)
+    is_beyond = jnp.where(u > 0, excess > 0, excess < 0)
+    return jnp.where(is_beyond, u * (1 - float(jnp.finfo(u.dtype).eps)), u)
+
+
 def redirected(
     fn: Callable[..., Tree], params: Tree, updates: Tree, *more: Any, when: Any = True
 ) -> Tree:
@@ -168,6 +182,6 @@ def redirected(
     def to(x: Any, u: Any, target: Any) -> Any:
         if not (is_float(x) and is_float(u)):
             return u
-        return jnp.where(when, cast_like(subtract(target, x), u), u)
+        return jnp.where(when, _towards(x, target, u), u)
 
     return map_leaves(to, params, updates, fn(map_leaves(ahead, params, updates), *more))

@@ -13,8 +13,9 @@ import jax.numpy as jnp
 
 from optax_polyak._base import chains
 from optax_polyak._base.batch import Batch
-from optax_polyak._base.scalars import positive_or, scalar
-from optax_polyak._base.trees import Tree
+from optax_polyak._base.composite import scaled, unscaled
+from optax_polyak._base.scalars import positive_or, quotient, scalar
+from optax_polyak._base.trees import Tree, add_scale, dot
 
 
 class Direction(NamedTuple):
@@ -22,11 +23,12 @@ class Direction(NamedTuple):
 
     d: Tree
     signed_slope: jax.Array  # ⟨g, d⟩, in the objective's `unit`
+    whole_slope: jax.Array | None = None  # that of the objective plus a penalty
 
     @property
     def slope(self) -> jax.Array:
         """‖g‖²/unit, if d is g."""
-        return abs(self.signed_slope)
+        return abs(self.signed_slope) if self.whole_slope is None else self.whole_slope
 
 
 class Step(NamedTuple):
@@ -38,7 +40,6 @@ class Step(NamedTuple):
     ratio: Any = None  # the step size that this batch alone suggests
     is_resolved: Any = True  # otherwise that ratio is mostly rounding error
     repeats: Any = False  # whether to take the last step size again, in place of η
-    gap: jax.Array | None = None  # of the batch's loss, if the rule knows a lower bound
     direction: Direction | None = None  # if the rule chooses its own
 
 
@@ -53,8 +54,12 @@ class Objective:
     fn: Callable[[Tree], jax.Array]  # equal to f_i at x_t
     # How far its lower bound lies below that of f_i. None if it is known to have no bound.
     depth: Any = 0.0
-    # The longest safe step size along a direction, given `Step.gap`. None if any is safe.
-    cap: Callable[["Objective", Direction, Any], jax.Array] | None = None
+    height: Any = 0.0  # what a penalty adds to its height above that bound
+    # The longest safe step size along a direction. None if any is safe.
+    cap: Callable[["Objective", Direction], jax.Array] | None = None
+    scales: Tree = None  # a diagonal preconditioner, which `heading` includes
+    shift: Tree = None  # a move that is added to the step
+    goes_back: Any = False  # whether that move replaces the step
     restarts: Any = False  # whether a decay of the step size should start again
     at_snapshot: Any = None  # what the estimator has measured there for its own rule
     is_noisy: ClassVar[bool] = True  # its gradient does not vanish at the minimum
@@ -74,6 +79,33 @@ class Objective:
         """About the size of the loss. Squared gradients are divided by it, for range."""
         return self.batch.unit + self.offset
 
+    def penalized(self, d: Direction, is_searched: bool) -> tuple["Objective", Direction]:
+        """With the squared proximal gradient in place of ‖g‖².
+
+        That vanishes at the minimum although the loss's gap does not, so it would make
+        Polyak's ratio too long. Without a search it therefore counts only where it exceeds
+        ‖g‖², and the penalty's height counts by the share of that excess.
+        """
+        if self.batch.penalty is None:
+            return self, d
+        x, dtype = self.batch.params, self.batch.dtype
+        r = self.batch.penalty.subgradient(x, d.d, self.scales)
+        whole = self.squared_length(add_scale(d.d, 1, scaled(self.scales, r)), d)
+        if is_searched:
+            return self, d._replace(whole_slope=whole)
+        whole = jnp.maximum(whole, d.slope)
+        # The height of a quadratic with the gradient r and its minimum at 0.
+        height = abs(dot(r, x, dtype)) / 2 * (whole - d.slope) / positive_or(whole, 1)
+        return dataclasses.replace(self, height=height), d._replace(whole_slope=whole)
+
+    def squared_length(self, move: Tree, d: Direction) -> jax.Array:
+        """‖move‖²/unit, in a norm in which that of d is its slope."""
+
+        def square(x: Tree) -> jax.Array:
+            return dot(x, unscaled(self.scales, x), self.batch.dtype, self.unit)
+
+        return square(move) * positive_or(quotient(abs(d.signed_slope), square(d.d)), 1)
+
     def keywords(self) -> dict[str, Any]:
         """For the `update` of another library's transformation."""
         return self.batch.keywords | {"grad": self.grad}
@@ -83,6 +115,7 @@ class Rule:
     """A step-size rule. Its settings are attributes, and its state is passed to it."""
 
     needs: Any = ()  # the names of the arguments of `update` that it reads
+    takes_scales: ClassVar[bool] = True  # it follows the `Direction` that it is given
 
     def init(self, params: Tree) -> Any:
         raise NotImplementedError
@@ -136,7 +169,7 @@ class Estimator:
         if isinstance(proxy := batch.keywords.get("value_fn"), Objective):
             own = dataclasses.replace(batch, value=proxy.batch.value)
             f = dataclasses.replace(proxy, batch=own, heading=batch.updates)
-            return f, is_finite, state
+            return dataclasses.replace(f, shift=None, goes_back=False), is_finite, state
         g, x = batch.grad, batch.params
         if g is batch.updates or x is None:
             return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state

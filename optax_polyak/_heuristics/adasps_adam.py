@@ -14,6 +14,7 @@ from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.trees import Tree, add_scale, scalar_dtype, scale, squared
 from optax_polyak._heuristics.decay import decayed_weights
 from optax_polyak._methods.adasps import adasps
+from optax_polyak._wrappers.terms import Terms
 
 # The smallest ε that still covers gradients whose squares underflow in float32. Adam's
 # usual 1e-8 would tie the step to the loss's units.
@@ -104,7 +105,8 @@ def adasps_adam(
     def decay(params: Tree, eta: jax.Array) -> Tree:
         floats = map_leaves(lambda x: x if is_float(x) else None, params)
         rate = eta * scalar(weight_decay, eta.dtype)
-        return add_scale(floats, -rate, decayed_weights(floats, mask))
+        new = add_scale(floats, -rate, decayed_weights(floats, mask))
+        return map_leaves(lambda x, y: x if y is None else y, params, new)
 
     opt = adasps(
         c_scale,
@@ -115,4 +117,4 @@ def adasps_adam(
         direction=_scale_by_rms(b2),
         axis_name=axis_name,
     )
-    return descend(cast(Descent, parts_of(opt)), proxes=(decay,))
+    return descend(cast(Descent, parts_of(opt)), prox=Terms((decay,)))

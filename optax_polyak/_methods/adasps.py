@@ -18,11 +18,11 @@ class AdaSPS(Decaying):
     needs = ("value",)
 
     def step_size(self, state: Accumulator, f: Objective, d: Direction) -> Step:
-        D, ratio, gap, is_usable = Polyak.of(f, d)  # D = f_i(x_t) − ℓ*, and D/‖g‖²
+        D, ratio, is_usable = Polyak.of(f, d)  # D = f_i(x_t) − ℓ*, and D/‖g‖²
         S, S_0 = state.add(D)
         eta = jnp.minimum(ratio * self.decay(S.total, S_0), state.previous)
         state = self.remember(state, S, S_0, eta)
-        return Step(eta, is_usable & is_positive(eta), state, ratio, gap=gap)
+        return Step(eta, is_usable & is_positive(eta), state, ratio)
 
     def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
         c_p = self.constant(jnp.sqrt(S_0))

@@ -16,8 +16,8 @@ from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasps import AdaSPS
-from optax_polyak._methods.curvature import GivenMu
 from optax_polyak._methods.lower_bound import CorrectedBound
+from optax_polyak._methods.mu import GivenMu
 from optax_polyak._methods.polyak_ratio import FLAT_PROXY
 from optax_polyak._methods.proxy import on_proxy
 from optax_polyak._methods.snapshots import RefreshProb

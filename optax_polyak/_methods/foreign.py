@@ -59,6 +59,7 @@ class Foreign(Rule):
     """
 
     optimizer: optax.GradientTransformationExtraArgs
+    takes_scales = False
 
     def init(self, params: Tree) -> ForeignState:
         rate = jnp.zeros([], scalar_dtype(params))

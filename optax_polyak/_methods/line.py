@@ -7,8 +7,16 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._base.objective import Direction, Objective
-from optax_polyak._base.scalars import scalar
-from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, wide_dtype
+from optax_polyak._base.scalars import positive_or, quotient, scalar
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    cast_like,
+    dot,
+    scale,
+    subtract,
+    wide_dtype,
+)
 
 
 def rounding_noise(value: Any, grad: Tree, params: Tree, dtype: Any) -> jax.Array:
@@ -43,6 +51,17 @@ class Line:
 
     def change_at(self, gamma: jax.Array) -> jax.Array:
         """f(x − γ·d) − f(x), if d points uphill."""
-        f, x = self.f, self.f.batch.params
-        point = add_scale(x, -jnp.sign(self.d.signed_slope) * gamma, self.d.d)
-        return (scalar(f.fn(cast_like(point, x)), f.batch.dtype) - f.value) / f.unit
+        f, x, sign = self.f, self.f.batch.params, jnp.sign(self.d.signed_slope)
+        if f.batch.penalty is None:
+            return self._rise(cast_like(add_scale(x, -sign * gamma, self.d.d), x))
+        # With s = prox(x − γ·d) − x, a proximal search asks that
+        # f(x + s) ≤ f(x) + ⟨g, s⟩ + (1 − ρ)·‖s‖²/γ. That is Armijo's condition on the
+        # parabola which is returned here. Only feasible points are tried.
+        point = cast_like(f.batch.penalty.end(x, self.d.d, abs(gamma), f.scales), x)
+        s = subtract(point, x)
+        bend = self._rise(point) - dot(s, f.grad, f.batch.dtype, f.unit)
+        speed = f.squared_length(scale(1 / positive_or(abs(gamma), 1), s), self.d)
+        return bend * positive_or(quotient(self.slope, speed), 1) - gamma * self.slope
+
+    def _rise(self, point: Tree) -> jax.Array:
+        return (scalar(self.f.fn(point), self.f.batch.dtype) - self.f.value) / self.f.unit

@@ -18,7 +18,6 @@ class Polyak(NamedTuple):
 
     D: jax.Array  # the objective's height above its lower bound
     ratio: jax.Array  # D/‖g‖², or D/|⟨g, d⟩| along a direction
-    gap: jax.Array  # the batch's loss minus `f_min`
     is_usable: jax.Array  # the gap is not negative, and D and g are finite and not 0
 
     @classmethod
@@ -26,7 +25,7 @@ class Polyak(NamedTuple):
         if f.depth is None:
             raise ValueError(FLAT_PROXY)
         gap = f.value - f.batch.f_min
-        D = gap + f.depth
+        D = gap + f.depth + f.height
         ratio = positive_or(D, 1) / f.unit / positive_or(d.slope, 1)
         is_usable = (gap >= 0) & is_positive(D) & is_positive(d.slope) & is_positive(ratio)
-        return cls(positive_or(D, 1), positive_or(ratio, 1), gap, is_usable)
+        return cls(positive_or(D, 1), positive_or(ratio, 1), is_usable)

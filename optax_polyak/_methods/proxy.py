@@ -1,6 +1,6 @@
 """The paper's Algorithm 1: the proxy function on which a rule takes its step.
 
-`snapshots.py` refreshes the snapshot w, and `curvature.py` estimates μ if it is not given.
+`snapshots.py` refreshes the snapshot w, and `estimated_mu.py` gives μ if the user does not.
 """
 
 import dataclasses
@@ -12,12 +12,14 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.batch import Batch
+from optax_polyak._base.composite import scaled, unscaled
 from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.objective import Estimator, Objective
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, all_finite, dot, subtract
-from optax_polyak._methods.curvature import GivenMu, Mu, SearchMu, SecantMu
+from optax_polyak._methods.estimated_mu import EstimatedMu
+from optax_polyak._methods.mu import GivenMu, Mu
 from optax_polyak._methods.snapshots import RefreshProb, Sample, Snapshots, SVRGState
 
 
@@ -52,33 +54,34 @@ class VarianceReduction(Estimator):
         grad = f_i.corrected(subtract(state.snapshot.full_grad, f_i.snapshot_grad))
 
         # With probability p, w ← x_t for the next step. The first step has w = x_t.
-        seen, is_finite = self.mu.observe(state.inner_state, f_i, state.snapshot)
-        is_finite &= all_finite(grad)
+        memory, seen, is_finite = self.mu.observe(state.inner_state, f_i, state.snapshot)
+        state, is_finite = state._replace(inner_state=memory), is_finite & all_finite(grad)
         state, outcome = self.snapshots.advance(state, f_i, is_finite, self.mu.refresh)
         first = f_i.corrected(subtract(state.snapshot.full_grad, batch.grad))
         grad = optax.tree.where(outcome.is_first, first, grad)
 
-        c = subtract(grad, f_i.grad)
-        mu, additions, memory = self.mu.estimate(state.inner_state, seen, f_i, c, outcome)
+        mu, additions, memory = self.mu.estimate(state.inner_state, seen, f_i, outcome)
+        P = additions.get("scales")  # with `mu=None`, the norms are those of these scales
 
         def F(x: Tree) -> jax.Array:
             # The paper has ⟨c, x⟩, whose constant part would round away small decreases.
             s, linear = subtract(x, x_t), subtract(grad, batch.grad)
             value = scalar(batch.loss(x), dtype)
-            return value + (dot(linear, s, dtype) + mu / 2 * dot(s, s, dtype))
+            return value + (dot(linear, s, dtype) + mu / 2 * dot(s, unscaled(P, s), dtype))
 
         # F* ≥ ℓ* − ‖c‖²/(2μ). Until μ is known that is −∞, and a Polyak rule skips.
-        depth: Any = dot(c, c, dtype, batch.unit) * (batch.unit / (2 * positive_or(mu, 1)))
+        c = subtract(grad, f_i.grad)
+        depth: Any = dot(c, scaled(P, c), dtype, batch.unit)
+        depth *= batch.unit / (2 * positive_or(mu, 1))
         depth = jnp.where(mu > 0, depth, jnp.inf) if self.needs_depth else None
-        proxy = Proxy(batch, grad, grad, f_i.grad, F, depth, **additions)
+        proxy = Proxy(batch, grad, scaled(P, grad), f_i.grad, F, depth, **additions)
         return proxy, outcome.usable, state._replace(inner_state=memory)
 
     def init(self, params: Tree) -> SVRGState:
         return self.snapshots.init(params, self.mu.init(params))
 
     def after_step(self, state: SVRGState, f: Objective, step: Tree) -> SVRGState:
-        epoch_length = self.snapshots.epoch_length(state, f.batch.dtype)
-        memory = self.mu.after_step(state.inner_state, f.grad, step, epoch_length)
+        memory = self.mu.after_step(state.inner_state, f, step, state.snapshot)
         return state._replace(inner_state=memory)
 
 
@@ -90,9 +93,8 @@ def on_proxy(
     axis_name: AxisName,
 ) -> optax.GradientTransformationExtraArgs:
     """Algorithm 1 with the step size of `parts`."""
-    searches = parts.rule.searches
-    source = GivenMu(mu) if mu is not None else SearchMu() if searches else SecantMu()
-    needs_depth = not (searches or source.is_zero)
+    source = EstimatedMu() if mu is None else GivenMu(mu)
+    needs_depth = not (parts.rule.searches or source.is_zero)
     estimator = VarianceReduction(Snapshots(refresh_prob, key), source, needs_depth)
     axis_name = parts.axis_name if axis_name is None else axis_name
     return descend(parts, estimator=estimator, axis_name=axis_name)

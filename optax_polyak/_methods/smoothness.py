@@ -123,7 +123,7 @@ def unless_kink(
     f, eta = line.f, state.memory.eta
     is_first = eta == 0
     if f.cap is not None:  # which gives even the first search a step size to keep
-        eta = jnp.where(is_first, f.cap(f, line.d, None), eta)
+        eta = jnp.where(is_first, f.cap(f, line.d), eta)
     neutral = eta / per_gamma
     is_strict = state.met_kink | (state.memory.since_start < _EARLY)
     is_short = search.gamma < jnp.where(is_strict, LOWERED, suspect) * neutral

@@ -16,8 +16,18 @@ from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
 from optax_polyak._base.readout import links, shown
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
-from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, entries, scale
-from optax_polyak._methods.summed_loss import warn_if_summed
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    all_finite,
+    cast_like,
+    entries,
+    norm,
+    scalar_dtype,
+    scale,
+    subtract,
+    zero_unless,
+)
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
 _HORIZON = 1024  # the steps over which a schedule of refreshes is averaged
@@ -51,6 +61,16 @@ class Sample(NamedTuple):
     def corrected(self, correction: Tree) -> Tree:
         return self.unfrozen(add_scale(self.grad, 1, correction))
 
+    def whole_grad(self, snapshot: Snapshot) -> Tree:
+        """The full gradient of all that is minimized: with a decay in front, or a penalty.
+
+        A batch whose `updates` are all 0 does not tell which entries are frozen.
+        """
+        point, penalty = snapshot.point, self.batch.penalty
+        grad = self.chain.with_decay(snapshot.full_grad, point)
+        grad = optax.tree.where(self.chain.is_zero.all(), grad, self.unfrozen(grad))
+        return grad if penalty is None else penalty.gradient(point, grad)
+
     def unfrozen(self, tree: Tree) -> Tree:
         """With zeros where a link before has made the gradient 0."""
 
@@ -68,18 +88,26 @@ class Refresh(NamedTuple):
 
     old: Snapshot
     new: Snapshot
+    old_grad: Tree  # as `Sample.whole_grad` gives it
+    new_grad: Tree
+    grad_norm: jax.Array  # of the new one
+    is_finite: jax.Array  # the new one
     batch: Batch  # at the new snapshot
     is_first: jax.Array
     key: jax.Array  # raw key data
+
+    @property
+    def move(self) -> Tree:
+        return zero_unless(~self.is_first, subtract(self.new.point, self.old.point))
 
 
 class Outcome(NamedTuple):
     """What became of the snapshot in this step."""
 
+    snapshot: Snapshot
     is_first: jax.Array  # there was none before
-    is_refreshed: jax.Array
-    usable: jax.Array  # the batch and any new full gradient were finite
-    refresh_failed: jax.Array  # the batch was finite, and the full gradient was not
+    is_refreshed: jax.Array  # a refresh was completed, whether or not its snapshot was kept
+    usable: jax.Array  # the batch was finite, and no refresh is left to do
     epoch_length: jax.Array
 
 
@@ -88,10 +116,12 @@ class SVRGState(NamedTuple):
     key: jax.Array  # raw key data
     wait: Sum
     refresh_due: jax.Array
+    refresh_failed: jax.Array  # the one that is due has been tried once
     num_refreshes: jax.Array  # full gradients evaluated, the first included
     has_snapshot: jax.Array
     has_gradient: jax.Array  # for each leaf: until then it may be frozen, and stays still
     snapshot: Snapshot
+    full_grad_norm: jax.Array  # at the snapshot; until there is one, the largest float
     inner_state: Any  # what a method measures at the snapshots
 
 
@@ -145,10 +175,12 @@ class Snapshots:
             key=key_data(self.key),
             wait=Sum.zero(jnp.float32),
             refresh_due=jnp.array(True),
+            refresh_failed=jnp.array(False),
             num_refreshes=counter(),
             has_snapshot=jnp.array(False),
             has_gradient=jnp.zeros(len(jax.tree.leaves(point)), bool),
             snapshot=Snapshot(point, optax.tree.zeros_like(point)),
+            full_grad_norm=jnp.array(jnp.finfo(jnp.float32).max, scalar_dtype(point)),
             inner_state=inner_state,
         )
 
@@ -177,24 +209,32 @@ class Snapshots:
         def refresh(old: SVRGState) -> SVRGState:
             point = cast_like(batch.params, old.snapshot.point)
             new = Snapshot(point, batch.full_grad_fn(batch.params))
-            event = Refresh(old.snapshot, new, batch, is_first, old.key)
+            before, after = map(sample.whole_grad, (old.snapshot, new))
+            size, finite = norm(after, batch.dtype), all_finite(new)
+            event = Refresh(
+                old.snapshot, new, before, after, size, finite, batch, is_first, old.key
+            )
             inner_state, is_accepted = on_refresh(old.inner_state, event)
-            finite = all_finite(new)
+            is_kept, is_done = (
+                finite & is_accepted,
+                finite | (old.refresh_failed & ~is_first),
+            )
             return old._replace(
                 wait=_draw_wait(key_at(old.key, old.num_steps, "refresh")),
-                refresh_due=~finite,
+                refresh_due=~is_done,
+                refresh_failed=~is_done,
                 num_refreshes=increment(
                     increment(old.num_refreshes, is_first & self.probes)
                 ),
-                has_snapshot=old.has_snapshot | (finite & is_accepted),
-                snapshot=optax.tree.where(finite & is_accepted, new, old.snapshot),
-                inner_state=optax.tree.where(finite, inner_state, old.inner_state),
+                has_snapshot=old.has_snapshot | is_kept,
+                snapshot=optax.tree.where(is_kept, new, old.snapshot),
+                full_grad_norm=jnp.where(is_kept, size, old.full_grad_norm),
+                inner_state=optax.tree.where(is_done, inner_state, old.inner_state),
             )
 
-        # A refresh that a bad batch or a bad full gradient prevents stays due.
+        # A refresh that a bad batch or a bad full gradient prevents stays due. After two
+        # bad full gradients the run goes on with the old snapshot, so it cannot freeze.
         new = run_if(state.refresh_due & is_finite, refresh, state)
-        if settings.concrete(is_first & new.has_snapshot):
-            warn_if_summed(batch, new.snapshot.full_grad)
 
         count, is_late = increment(new.num_steps), new.refresh_due
         prob = _probability(self.refresh_prob, increment(count))
@@ -202,10 +242,10 @@ class Snapshots:
         new = new._replace(num_steps=count, wait=wait, refresh_due=is_late | is_due)
         new = new._replace(has_gradient=new.has_gradient | (is_finite & ~sample.is_held))
         return new, Outcome(
+            snapshot=new.snapshot,
             is_first=is_first,
             is_refreshed=state.refresh_due & ~is_late,
             usable=is_finite & ~is_late,
-            refresh_failed=is_finite & is_late,
             epoch_length=self.epoch_length(new, batch.dtype),
         )
 

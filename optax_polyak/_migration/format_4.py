@@ -4,6 +4,8 @@ In format 4 a wrapper's state held that of what it wrapped: variance reduction h
 proxy's, which held a chain of the direction, the rule and the momentum.
 """
 
+from typing import Any
+
 import numpy as np
 
 from optax_polyak._methods.foreign import original_name
@@ -110,6 +112,29 @@ def _adasvrg(old: Source) -> Leaves:
     return new | adagrad.move("learning_rate", "num_skipped")
 
 
+def _control(like: Leaves, known: Leaves) -> Leaves:
+    """What the step-size control has not measured yet is as `init` leaves it."""
+    ones = {("trust",), ("scales", "unit"), ("scales", "typical_share")}
+    fresh = {path: np.full(np.shape(x), path in ones) for path, x in like.items()}
+    return fresh | known
+
+
+def _auto_svrg(like: Leaves, old: Source) -> Leaves:
+    """The fields of the control were its own."""
+    known = old.move("curvature", "variation", "trust", "scales")
+    known |= old.move("num_strikes", "num_vetoes")
+    known["unit",] = old.take("full_grad_norm")
+    new = old.rest()
+    known["safe_step",] = new["learning_rate",]
+    return new | under(("control",), _control(below(like, ("control",)), known))
+
+
+def _estimated_mu(like: Leaves, L: Any) -> Leaves:
+    known: Leaves = {("safe_step",): 1 / np.where(L > 0, L, np.inf)}
+    control = _control(below(like, ("control",)), known)
+    return _control(like, under(("control",), control))
+
+
 def _descent(like: Leaves, old: Source) -> Leaves:
     return {("uphill_votes",): np.int32(0)} | _parts(like, old)
 
@@ -120,9 +145,9 @@ def _parts(like: Leaves, old: Source) -> Leaves:
     new, old = under(("estimator",), old.move(*_SNAPSHOT)), old / "inner_state"
     if old.has("adagrad"):
         return new | _adasvrg(old)
-    weight, L = old.take("curvature", "first"), old.take("curvature", "largest")
-    if below(like, ("estimator", "inner_state")):  # both were 0 if μ was given
-        new |= under(("estimator", "inner_state"), {("L",): L, ("weight",): weight})
+    _, L = old.take("curvature", "first"), np.asarray(old.take("curvature", "largest"))
+    if estimated := below(like, ("estimator", "inner_state")):  # both were 0 if μ was given
+        new |= under(("estimator", "inner_state"), _estimated_mu(estimated, L))
     old /= "inner_state"
     if ("rule", "proposed_rate") in like:
         return new | _foreign(like, old)
@@ -157,6 +182,17 @@ def _auto_adamw(like: Leaves, old: Source) -> Leaves:
 _SHARE = ("step_size", "share")
 
 
+def _snapshots(num_leaves: tuple[int, ...], old: Leaves) -> Leaves:
+    """The fields that variance reduction has gained."""
+    has_begun, grads = old["has_snapshot",], below(old, ("snapshot", "full_grad")).values()
+    size = np.sqrt(sum(np.sum(abs(np.asarray(x, complex)) ** 2) for x in grads))
+    return {
+        ("has_gradient",): np.full(num_leaves, has_begun),
+        ("refresh_failed",): np.False_,
+        ("full_grad_norm",): np.where(has_begun, size, np.finfo(np.float32).max),
+    }
+
+
 def upgrade(like: Leaves, stored: Leaves) -> Leaves:
     """`stored`, converted wherever `like` has one of our states and it has an older one."""
 
@@ -168,6 +204,7 @@ def upgrade(like: Leaves, stored: Leaves) -> Leaves:
         for field, convert in [
             (("rule",), _descent),
             (("num_passes",), _newton),
+            (("control",), _auto_svrg),
             (("units", "trained"), _auto_adamw),
         ]:
             is_current = has(stored, root + field) and (*root, "num_skipped") in stored
@@ -175,8 +212,8 @@ def upgrade(like: Leaves, stored: Leaves) -> Leaves:
                 stored = dict(stored)
                 new = convert(below(like, root), Source(stored, root))
                 stored |= under(root, new)
-    # Variance reduction did not record which leaves have had a gradient.
     for path in (p for p in like if p[-1:] == ("has_gradient",) and p not in stored):
-        if (has_begun := stored.get((*path[:-1], "has_snapshot"))) is not None:
-            stored = stored | {path: np.full(np.shape(like[path]), has_begun)}
+        if (*path[:-1], "has_snapshot") in stored:
+            new = _snapshots(np.shape(like[path]), below(stored, path[:-1]))
+            stored = stored | under(path[:-1], new)
     return stored

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import optax
 
-from optax_polyak._base.readout import links
 from optax_polyak._base.trees import Tree, cast_like, same_shapes
-from optax_polyak._heuristics.auto_svrg.optimizer import AutoSVRGState, auto_svrg
+from optax_polyak._heuristics.auto_svrg.optimizer import auto_svrg
 from optax_polyak._methods.refresh_schedules import periodic_refresh
 from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.inputs.dataset import Dataset
@@ -38,15 +37,6 @@ def _current(given: optax.OptState, like: optax.OptState) -> optax.OptState:
             "`state` does not fit this optimizer and these parameters: pass those of "
             "the run that made it, or leave it out."
         ) from error
-
-
-def _check_projected(optimizer: optax.GradientTransformation, layout: Layout) -> None:
-    for link in links(jax.eval_shape(optimizer.init, layout.shapes)):
-        if isinstance(link, AutoSVRGState) and (link.scales or link.secants):
-            raise ValueError(
-                "With a projection auto_svrg would settle on a wrong point: give it "
-                "precondition=False and accelerate=False."
-            )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,8 +77,6 @@ class Options:
             refresh, precondition=is_free, accelerate=is_free
         )
         opt_state = _current(opt_state, jax.eval_shape(optimizer.init, layout.shapes))
-        if not is_free:
-            _check_projected(optimizer, layout)
         # Rows that fit in one chunk are tested all at once, so the loss need not be a mean.
         whole = dataclasses.replace(data, batch_size=data.num_rows)
         tested = whole if data.chunk_size == data.num_rows else data

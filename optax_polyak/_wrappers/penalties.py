@@ -18,6 +18,7 @@ class Penalty:
     """A sum over the entries. A call is its proximal operator."""
 
     strength: Tree
+    mask: Tree = None
 
     @property
     def name(self) -> str:
@@ -28,25 +29,32 @@ class Penalty:
 
     def strengths(self, params: Tree) -> list[Any]:
         """For each leaf of `params`, and None for those that are not floats."""
+        strengths = self._spread("strength", self.strength, params)
+        if self.mask is None:
+            return strengths
+        is_function = isinstance(self.mask, jax.tree_util.Partial)
+        mask = self._spread("mask", self.mask(params) if is_function else self.mask, params)
+        return [
+            x if x is None else x * kept for x, kept in zip(strengths, mask, strict=True)
+        ]
 
+    def _spread(self, what: str, tree: Tree, params: Tree) -> list[Any]:
         def spread(strength: Any, part: Tree) -> Tree:
             return jax.tree.map(
                 lambda x: self._checked(strength, x) if is_float(x) else None, part
             )
 
-        if paths(self.strength) == paths(params):
-            pairs = zip(*map(jax.tree.leaves, (self.strength, params)), strict=True)
+        if paths(tree) == paths(params):
+            pairs = zip(*map(jax.tree.leaves, (tree, params)), strict=True)
             return [spread(*pair) for pair in pairs]
         try:
-            jax.tree.map(
-                lambda *_: None, self.strength, params, is_leaf=lambda x: x is None
-            )
+            jax.tree.map(lambda *_: None, tree, params, is_leaf=lambda x: x is None)
         except ValueError:
             raise ValueError(
-                f"The strength of {self.name} must be a number or a pytree like `params`: "
-                "make it with jax.tree.map, with 0.0 for what is to stay free."
+                f"The {what} of {self.name} must be one value or a pytree like `params`: "
+                "make it with jax.tree.map, with 0 or False for what is to stay free."
             ) from None
-        found = jax.tree.map(spread, self.strength, params, is_leaf=lambda x: x is None)
+        found = jax.tree.map(spread, tree, params, is_leaf=lambda x: x is None)
         structure: Any = jax.tree.structure(params)
         return structure.flatten_up_to(found)
 
@@ -72,7 +80,12 @@ class Penalty:
         return strength if isinstance(strength, jax.Array) else np.asarray(strength, float)
 
     def __call__(self, params: Tree, step_size: Any) -> Tree:
-        def prox(x: Any, strength: Any) -> Any:
+        return self.by_leaf(params, [step_size] * len(jax.tree.leaves(params)))
+
+    def by_leaf(self, params: Tree, step_sizes: list[Any]) -> Tree:
+        """The proximal operator, with a step size for each leaf or for each entry."""
+
+        def prox(x: Any, step_size: Any, strength: Any) -> Any:
             if strength is None:
                 return x
             dtype = jnp.real(jnp.asarray(x)).dtype
@@ -80,7 +93,9 @@ class Penalty:
             return self.shrink(jnp.asarray(x), jnp.broadcast_to(amount, jnp.shape(x)))
 
         leaves, structure = jax.tree.flatten(params)
-        return jax.tree.unflatten(structure, map(prox, leaves, self.strengths(params)))
+        return jax.tree.unflatten(
+            structure, map(prox, leaves, step_sizes, self.strengths(params))
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -97,7 +112,13 @@ class L2(Penalty):
         return x - x * (amount / (1 + amount)).astype(x.dtype)
 
 
-def l1(strength: Any) -> L1:
+def _as_tree(mask: Any) -> Tree:
+    """A function becomes a pytree. A callable model of flags already is one."""
+    is_function = callable(mask) and all(map(callable, jax.tree.leaves(mask)))
+    return jax.tree_util.Partial(mask) if is_function else mask
+
+
+def l1(strength: Any, *, mask: Any = None) -> L1:
     r"""The L1 penalty, for `proximal` and `minimize`.
 
     With :math:`\lambda` the strength, it adds :math:`\sum_j \lambda_j |x_j|` to the loss.
@@ -107,6 +128,8 @@ def l1(strength: Any) -> L1:
         strength: A number, or a pytree like the parameters whose leaves broadcast to
             theirs. 0 leaves a parameter unpenalized, as suits an intercept. `jax.vmap` can
             sweep it.
+        mask: True for the leaves to penalize, as in `optax.adamw`: a pytree of booleans
+            like the parameters or a prefix of them, or a function that returns one.
 
     Returns:
         The penalty. Called with parameters and a step size, it is its proximal operator.
@@ -124,10 +147,10 @@ def l1(strength: Any) -> L1:
         Tibshirani, Regression Shrinkage and Selection via the Lasso, Journal of the Royal
         Statistical Society B, 1996.
     """
-    return L1(strength)
+    return L1(strength, _as_tree(mask))
 
 
-def l2(strength: Any) -> L2:
+def l2(strength: Any, *, mask: Any = None) -> L2:
     r"""The L2 penalty, for `proximal` and `minimize`.
 
     With :math:`\lambda` the strength, it adds :math:`\sum_j \lambda_j |x_j|^2 / 2` to the
@@ -137,6 +160,8 @@ def l2(strength: Any) -> L2:
     Args:
         strength: A number, or a pytree like the parameters whose leaves broadcast to
             theirs. 0 leaves a parameter unpenalized.
+        mask: True for the leaves to penalize, as in `optax.adamw`: a pytree of booleans
+            like the parameters or a prefix of them, or a function that returns one.
 
     Returns:
         The penalty. Called with parameters and a step size, it is its proximal operator.
@@ -147,4 +172,4 @@ def l2(strength: Any) -> L2:
         >>> float(polyak.l2(2.0)(jnp.array(3.0), 0.5))
         1.5
     """
-    return L2(strength)
+    return L2(strength, _as_tree(mask))

@@ -1,13 +1,38 @@
 """Keeping the iterate in a set."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import optax
+from optax import projections
 
 from optax_polyak._base.arguments import require
 from optax_polyak._base.leaves import redirected
 from optax_polyak._base.trees import Tree
+
+_BOXES = (
+    *(projections.projection_box, projections.projection_hypercube),
+    *(projections.projection_linf_ball, projections.projection_non_negative),
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Projection:
+    """A transformation's functions. A call is the proximal operator of the constraint."""
+
+    fn: Callable[[Tree], Tree]
+    is_separable: bool
+
+    def __call__(self, params: Tree, step_size: Any) -> Tree:
+        return self.fn(params)
+
+    def init(self, params: Tree) -> optax.EmptyState:
+        return optax.EmptyState()
+
+    def update(self, updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
+        require(params=params)
+        return redirected(self.fn, params, updates), state
 
 
 def check_projection(projection: Any) -> None:
@@ -18,14 +43,20 @@ def check_projection(projection: Any) -> None:
         )
 
 
-def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
-    r"""Keeps the parameters in a feasible set. It goes last in a chain.
+def project(
+    projection: Callable[[Tree], Tree], *, separable: bool = False
+) -> optax.GradientTransformation:
+    r"""Keeps the parameters in a convex set.
 
-    With :math:`\Pi` the projection, it replaces the update :math:`u` by
+    Give it to `proximal`, so that the step size and any line search know of the set, or put
+    it last in a chain. With :math:`\Pi` the projection, it replaces the update :math:`u` by
     :math:`\Pi(x + u) - x`. `update` needs `params`.
 
     Args:
         projection: Maps parameters to the feasible set, as `optax.projections` do.
+        separable: Whether it acts on each entry by itself, as a box does. Then `mu=None`
+            keeps its scale for each coordinate under `proximal`. Optax's boxes are known
+            to be separable, also inside `functools.partial`.
 
     Returns:
         An `optax.GradientTransformation`.
@@ -42,9 +73,6 @@ def project(projection: Callable[[Tree], Tree]) -> optax.GradientTransformation:
         Array([0. , 0.5], dtype=float32)
     """
     check_projection(projection)
-
-    def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        require(params=params)
-        return redirected(projection, params, updates), state
-
-    return optax.GradientTransformation(lambda params: optax.EmptyState(), update)
+    is_box = getattr(projection, "func", projection) in _BOXES
+    parts = Projection(projection, separable or is_box)
+    return optax.GradientTransformation(parts.init, parts.update)

@@ -143,9 +143,10 @@ def test_keys_of_every_kind_are_stored_as_raw_data():
     )
 
 
-def test_the_wrapper_holds_two_copies_of_the_parameters():
-    state = polyak.adasvrps(0.1).init(jnp.ones(1000))
-    assert 2000 < optax.tree.size(state) < 2050
+@pytest.mark.parametrize(("mu", "copies"), [(1.0, 2), (None, 4)])
+def test_the_copies_of_the_parameters_in_a_state(mu, copies):
+    state = polyak.adasvrps(0.1, mu=mu).init(jnp.ones(1000))
+    assert 0 < optax.tree.size(state) - 1000 * copies < 50
 
 
 @pytest.mark.parametrize(

@@ -69,13 +69,14 @@ def own_adasps(grads, state, params, *, value, value_fn, **unused):
     S_0 = jnp.where(value_fn.restarts, S, state.S_0)
     previous = jnp.where(value_fn.restarts, jnp.inf, state.learning_rate)
     eta = jnp.minimum(value / G * jnp.sqrt(S_0 / S), previous)
-    return -jnp.minimum(eta, (value - value_fn.offset) / (4 * G)) * grads, Own(eta, S, S_0)
+    return -eta * grads, Own(eta, S, S_0)
 
 
 def test_a_users_rule_can_take_the_steps_of_adasvrps(x64):
     own = optax.GradientTransformationExtraArgs(lambda _: Own(*jnp.zeros(3)), own_adasps)
     injected = optax.inject_hyperparams(paper_adasps)()
-    ours = run(polyak.adasvrps(0.2), PROBLEM, BATCHES)
+    # Any direction turns off the scale for each coordinate, as another library's rule does.
+    ours = run(polyak.adasvrps(0.2, direction=optax.identity()), PROBLEM, BATCHES)
     for inner in (own, injected):
         trace = run(polyak.loopless_svrg(inner, 0.2, mu=None), PROBLEM, BATCHES)
         np.testing.assert_allclose(trace.iterates, ours.iterates, atol=1e-8)

@@ -1,7 +1,6 @@
 """The paper's methods with a direction, and variance reduction after other steps."""
 
 import types
-import warnings
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ import pytest
 import optax_polyak as polyak
 from tests import reference as ref
 from tests.catalogue import build, each, paper_adasls, paper_adasps
-from tests.problems import Logistic, Quadratic, draw, run, update
+from tests.problems import Logistic, Quadratic, draw, run
 
 pytestmark = pytest.mark.usefixtures("x64")
 PROBLEM, BATCHES = Quadratic(), draw(12, 20)
@@ -105,25 +104,3 @@ def test_under_jit_the_second_gradient_is_the_callers():
         return jax.jit(step).lower(x, opt.init(x), batch).compile().cost_analysis()["flops"]
 
     assert flops(False) < 1.05 * flops(True)
-
-
-def first_warnings(loss, data, rows):
-    opt, x = build("svrg"), jnp.zeros(data[0].shape[1])
-    with warnings.catch_warnings(record=True, action="always") as found:
-        update(opt, loss, x, opt.init(x), tuple(a[rows] for a in data), data)
-    return [str(warning.message) for warning in found]
-
-
-def test_a_sum_is_named_and_a_nearly_fitted_row_is_not():
-    rng = np.random.default_rng(0)
-    features = rng.normal(size=(64, 3))
-    targets = features @ [1.0, 2.0, 3.0]
-    targets[:8] *= 1e-3
-
-    def loss(reduce):
-        return lambda w, batch: reduce((batch[0] @ w - batch[1]) ** 2)
-
-    (message,) = first_warnings(loss(jnp.sum), (features, targets), slice(8, 16))
-    assert "needs a mean" in message
-    for row in range(8):
-        assert not first_warnings(loss(jnp.mean), (features, targets), [row])

@@ -1,5 +1,6 @@
 """Proximal steps, against their transcription and against scikit-learn's solutions."""
 
+import functools
 import types
 
 import jax
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 from sklearn.linear_model import ElasticNet, Lasso, LogisticRegression, Ridge
 
 import optax_polyak as polyak
@@ -49,19 +51,34 @@ def assert_same_fit(found, model, targets=Y, atol=1e-6):
 @each(OPERATORS)
 def test_the_iterates_equal_the_transcription(name):
     problem, batches, penalty = Quadratic(), draw(12, 40), getattr(polyak, name)(2.0)
-    x, rule, expected = problem.start, ref.adasps(), []
+    x, rule, eta, expected = problem.start, ref.adasps(), 1.0, []
     next(rule)
     for rows in batches:
         g = problem.grad(x, rows)
-        eta = rule.send((x, None, problem.loss(x, rows), g, 0.0))
+        r = (x - eta * g - OPERATORS[name](x - eta * g, eta)) / eta
+        longer = max(g, g + r, key=np.linalg.norm)
+        height = abs(r @ x) / 2 * (1 - (g @ g) / (longer @ longer))
+        eta = rule.send((x, None, problem.loss(x, rows) + height, longer, 0.0))
         expected.append(x := OPERATORS[name](x - eta * g, eta))
     found = run(polyak.proximal(paper_adasps(), penalty), problem, batches)
     np.testing.assert_allclose(found.iterates, expected, atol=1e-9)
 
-    found = run(polyak.proximal(polyak.adasvrps(0.125), penalty), problem, batches)
-    refreshes = np.array(found.refreshes)
-    expected = ref.estimated_mu(problem, batches, refreshes, 0.125, prox=OPERATORS[name])
-    np.testing.assert_allclose(found.iterates, expected, atol=1e-8)
+
+@each(OPERATORS)
+def test_the_search_is_that_of_the_proximal_gradient_method(name):
+    problem, batches, prox = Quadratic(), draw(12, 20), OPERATORS[name]
+    x, expected = problem.start, []
+    for rows in batches:
+        g, gamma = problem.grad(x, rows), 10.0
+        while True:
+            s = prox(x - gamma * g, gamma) - x
+            allowed = problem.loss(x, rows) + g @ s + 0.9 * s @ s / gamma
+            if problem.loss(x + s, rows) <= allowed:
+                break
+            gamma *= 0.9
+        expected.append(x := x + s)
+    opt = polyak.proximal(polyak.sls(max_learning_rate=10.0), getattr(polyak, name)(2.0))
+    np.testing.assert_allclose(run(opt, problem, batches).iterates, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -88,19 +105,85 @@ def test_l1_logistic_regression():
     assert_same_fit(found, model, Y > 0, 1e-5)
 
 
-def test_two_penalties_make_the_elastic_net():
-    opt = polyak.proximal(
-        polyak.proximal(polyak.adasvrps(P), polyak.l1(0.2)), polyak.l2(0.2)
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize(
+    "opt", [polyak.adasvrps(P), optax.inject_hyperparams(polyak.svrg)(0.1, P)]
+)
+def test_nested_penalties_make_the_elastic_net_in_any_order(opt, order):
+    positive = polyak.project(optax.projections.projection_non_negative)
+    terms = [polyak.l2(0.2), polyak.l1(0.2), positive][::order]
+    found = solve(functools.reduce(polyak.proximal, terms, opt))
+    assert_same_fit(found, ElasticNet(0.4, l1_ratio=0.5, positive=True))
+
+
+def test_unequal_decay_beside_a_constraint_that_is_not_separable():
+    strength, simplex = np.arange(8.0), optax.projections.projection_simplex
+    best, hessian = np.zeros(8), X.T @ X / N + np.diag(strength)
+    step = jax.jit(lambda w: simplex(w - 0.1 * (hessian @ w - X.T @ Y / N)))
+    for _ in range(500):
+        best = step(best)
+    opt = polyak.proximal(polyak.adasvrls(P), polyak.project(simplex))
+    np.testing.assert_allclose(
+        solve(polyak.proximal(opt, polyak.l2(strength))), best, atol=1e-6
     )
-    assert_same_fit(solve(opt), ElasticNet(0.4, l1_ratio=0.5))
+
+
+@pytest.mark.parametrize("name", ["adasvrps", "adasvrls", "adasps", "adasls"])
+def test_a_start_that_fits_the_data_exactly(name):
+    opt = getattr(polyak, name)(*[0.25] * ("vr" in name))
+    problem = types.SimpleNamespace(data=(8 * np.eye(64), 8 * Y[:64]), start=Y[:64])
+    trace = run(
+        polyak.proximal(opt, polyak.l1(1.0)), problem, draw(64, 2000, 16), loss=squares
+    )
+    error = trace.iterates[-1] - OPERATORS["l1"](Y[:64], 0.5)
+    assert np.mean(error**2) < (1e-10 if "vr" in name else 0.01)
+
+
+def test_a_search_under_a_constraint_tries_only_feasible_points():
+    least = []
+
+    def loss(w, batch):
+        jax.debug.callback(lambda w: least.append(w.min()), w)
+        return squares(w, batch)
+
+    positive = polyak.project(optax.projections.projection_non_negative)
+    found = solve(polyak.proximal(polyak.adasvrls(P), positive), loss)
+    np.testing.assert_allclose(found, optimize.nnls(X, Y)[0], atol=1e-6)
+    assert min(least) == 0
+
+
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_projected_parameters_are_in_their_set_after_rounding(dtype):
+    x, u = jnp.asarray([RNG.uniform(0.1, 0.8, 10000), RNG.normal(size=10000)], dtype)
+    opt = polyak.project(lambda x: jnp.clip(x, 1e-8, 0.9))
+    new = optax.apply_updates(x, opt.update(u, opt.init(x), x)[0])
+    np.testing.assert_array_equal(new, jnp.clip(new, 1e-8, 0.9))
+    target = jnp.clip(x + u, 1e-8, 0.9).astype("f")
+    np.testing.assert_allclose(
+        new.astype("f"), target, atol=2 * float(jnp.finfo(dtype).eps)
+    )
 
 
 def test_a_batch_with_no_gradient_is_penalized_and_a_bad_one_is_not():
     opt, x = polyak.proximal(paper_adasps(), polyak.l1(1.0)), jnp.full(1, 3.0)
     _, state = opt.update(jnp.ones(1), opt.init(x), x, value=0.5)
-    assert opt.update(0 * x, state, x, value=0.0)[0] == -0.5
+    assert opt.update(0 * x, state, x, value=0.0)[0] == -state.learning_rate < 0
     assert opt.update(0 * x, state, x, value=np.nan)[0] == 0
     assert opt.update(np.nan * x, state, x, value=1.0)[0] == 0
+
+
+@each(OPERATORS)
+@pytest.mark.parametrize(
+    "mask",
+    [{"w": True, "b": False}, lambda tree: jax.tree.map(lambda x: x.ndim > 0, tree)],
+    ids=["prefix", "function"],
+)
+def test_a_mask_as_in_adamw(name, mask):
+    params = {"w": jnp.array([3.0, -0.5]), "b": {"first": jnp.array(1.0)}}
+    penalty = getattr(polyak, name)(2.0, mask=mask)
+    found = jax.jit(lambda penalty: penalty(params, 0.5))(penalty)
+    np.testing.assert_allclose(found["w"], OPERATORS[name](params["w"], 0.5))
+    assert found["b"] == {"first": 1}
 
 
 @each(OPERATORS)
@@ -116,19 +199,63 @@ def test_a_strength_for_each_leaf(name):
     [
         paper_adasps(direction=optax.scale_by_rms()),
         polyak.adasvrls(P, direction=optax.clip(1.0)),
-        polyak.adasps_adam(10),
         paper_adasps(momentum=0.9),
         polyak.auto_adamw(),
         optax.inject_hyperparams(optax.adam)(0.1),
         optax.inject_hyperparams(optax.sgd)(0.1, momentum=0.9),
-        optax.chain(paper_adasps(), optax.scale(0.5)),
-        optax.named_chain(("rule", polyak.sps()), ("half", optax.scale(0.5))),
+        optax.chain(optax.clip(1.0), paper_adasps()),
+        optax.named_chain(("clip", optax.clip(1.0)), ("rule", polyak.sps())),
     ],
 )
 def test_a_step_that_is_not_along_the_gradient_takes_only_weight_decay(opt):
     with pytest.raises(ValueError, match="wrong point: wrap the plain optimizer"):
         polyak.proximal(opt, polyak.l1(1.0)).init(jnp.ones(2))
     assert jax.tree.leaves(polyak.proximal(opt, polyak.l2(1.0)).init(jnp.ones(2)))
+
+
+@pytest.mark.parametrize(
+    "opt",
+    [
+        polyak.adasps(direction=optax.adam(1e-3)),
+        polyak.adasls(direction=optax.sgd(1.0)),
+        polyak.adasps(direction=optax.chain(optax.scale_by_adam(), optax.scale(1e-3))),
+        polyak.adasps(direction=optax.scale_by_schedule(optax.linear_schedule(1, 0, 9))),
+        optax.chain(
+            polyak.adasps(), optax.scale_by_schedule(optax.linear_schedule(1, 0, 9))
+        ),
+        optax.chain(polyak.adasps(), optax.scale(0.5)),
+        optax.chain(optax.adam(1e-3), polyak.adasls()),
+    ],
+)
+def test_a_second_learning_rate_is_refused_even_with_weight_decay(opt):
+    for transform in (jax.jit, lambda fn: fn):
+        with pytest.raises(ValueError, match="second learning rate"):
+            transform(polyak.proximal(opt, polyak.l2(1.0)).init)(jnp.ones(2))
+
+
+@pytest.mark.parametrize(
+    "direction",
+    [optax.scale_by_adam(), optax.trace(0.9), optax.contrib.scale_by_muon()],
+    ids=["adam", "trace", "muon"],
+)
+def test_a_direction_with_no_learning_rate_takes_weight_decay(direction):
+    plain, x = polyak.adasps(direction=direction), jnp.ones((3, 2))
+    opt = polyak.proximal(plain, polyak.l2(2.0))
+    step, state = plain.update(x, plain.init(x), x, value=1.0)
+    found = opt.update(x, jax.jit(opt.init)(x), x, value=1.0)[0]
+    np.testing.assert_allclose(x + found, OPERATORS["l2"](x + step, state.learning_rate))
+
+
+@pytest.mark.parametrize("name", ["simplex", "box", "non_negative", "l2_ball"])
+def test_a_projection_is_not_taken_for_a_proximal_operator(name):
+    with pytest.raises(TypeError, match=r"polyak.project\(projection\)"):
+        polyak.proximal(polyak.adasps(), getattr(optax.projections, f"projection_{name}"))
+
+
+def test_operators_that_do_not_compose_are_refused():
+    opt = polyak.proximal(polyak.adasvrps(P), polyak.l1(1.0))
+    with pytest.raises(ValueError, match="their sum as one function"):
+        polyak.proximal(opt, polyak.project(optax.projections.projection_simplex))
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """`auto_svrg`, put together from its step size, scaling, acceleration and recovery."""
 
-import functools
 from typing import Any
 
 import chex
@@ -10,110 +9,94 @@ import optax
 
 from optax_polyak._base import arguments, devices
 from optax_polyak._base.batch import Batch
+from optax_polyak._base.composite import scaled
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.leaves import Trained, stand_ins
-from optax_polyak._base.scalars import counter, increment, positive_or
+from optax_polyak._base.scalars import increment
 from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
     fill_shapes,
-    norm,
     scale,
     subtract,
     zero_unless,
 )
-from optax_polyak._heuristics.auto_svrg import momentum, recovery, step_size
+from optax_polyak._heuristics.auto_svrg import momentum
 from optax_polyak._heuristics.auto_svrg.extrapolation import extrapolate
 from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
+from optax_polyak._methods.control import recovery, step_size
 from optax_polyak._methods.proxy import VarianceReduction
 from optax_polyak._methods.snapshots import (
     Outcome,
     Refresh,
     RefreshProb,
     Sample,
-    Snapshot,
     Snapshots,
     SVRGState,
 )
 
+# Of the measured step size. Noise stops shrinking at about 1, and momentum adds to it.
+_SAFETY = 0.4
+# The ratio to the typical peak within which a coordinate is not rescaled. The extrapolation
+# makes up for the rest, and a narrower band slows it on sparse features.
+_BAND = 10
 # Divides the step where the loss is concave, since steps there grow by themselves. At
 # full length, or with momentum, they would cross the valley and end on the next plateau.
 _CONCAVE_BRAKE = 2
 
 
-def _as_chained(snapshot: Snapshot, sample: Sample) -> Snapshot:
-    """With any weight decay that comes first in a chain, and without what that froze."""
-    full_grad = sample.chain.with_decay(snapshot.full_grad, snapshot.point)
-    return snapshot._replace(full_grad=sample.unfrozen(full_grad))
-
-
-def _refresh(
-    sample: Sample, state: AutoSVRGState, event: Refresh
-) -> tuple[AutoSVRGState, jax.Array]:
+def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.Array]:
     """Prepares an extrapolation if the loss fell since the last snapshot, else a return."""
-    event = event._replace(
-        old=_as_chained(event.old, sample), new=_as_chained(event.new, sample)
-    )
-    dtype, full_grad = state.learning_rate.dtype, event.new.full_grad
-    move, change = zero_unless(~event.is_first, subtract(event.new, event.old))
-
-    grad_norm = norm(full_grad, dtype)
-    jump, secants, scales = optax.tree.zeros_like(move), state.secants, state.scales
+    control, (is_kept, back) = recovery.judge(state.control, event, _BAND)
+    move, full_grad = event.move, event.new_grad
+    jump, secants = optax.tree.zeros_like(move), state.secants
     if secants is not None:
-        jump, secants = extrapolate(secants, move, change, full_grad, dtype)
-    if scales is not None:
-        scales = scales.at_snapshot(full_grad, grad_norm)
-    variation = state.variation * (state.unit / positive_or(grad_norm, 1))
-    ahead = recovery.accept_snapshot(state)._replace(
-        variation=positive_or(variation, 0),
-        full_grad_norm=grad_norm,
-        scales=scales,
-        secants=secants,
-        velocity=jump,
-    )
-    first = step_size.first_step_size(ahead, event.new, event.batch.value)
-    ahead = ahead._replace(learning_rate=positive_or(state.learning_rate, first))
-
-    rose, back = recovery.reject_if_worse(state, move, event.old, event.new)
-    state = optax.tree.where(rose, back, ahead)
-    return state._replace(jump_pending=jnp.array(True)), ~rose
+        change = zero_unless(~event.is_first, subtract(full_grad, event.old_grad))
+        jump, secants = extrapolate(secants, move, change, full_grad, event.batch.dtype)
+        # Like the scales, it would lead a projected run to a wrong point.
+        jump = zero_unless(~control.reach.was_altered, jump)
+    secants, jump = optax.tree.where(is_kept, (secants, jump), (state.secants, back))
+    state = state._replace(control=control, secants=secants, velocity=jump)
+    return state._replace(jump_pending=jnp.array(True)), is_kept
 
 
 def _step(
     outer: SVRGState, sample: Sample, findings: step_size.Findings, outcome: Outcome
 ) -> tuple[Tree, AutoSVRGState]:
-    old, snapshot = outer.inner_state, _as_chained(outer.snapshot, sample)
+    old, snapshot = outer.inner_state, outer.snapshot
     dtype, jumping = old.learning_rate.dtype, old.jump_pending
     num_epochs = jnp.maximum(outer.num_refreshes, 1)
     epoch_length = outer.num_steps.astype(dtype) / num_epochs.astype(dtype)
-    state, rate = step_size.measure(old, findings, epoch_length)
-    if state.scales is not None:
-        scales = state.scales.add(sample.snapshot_grad, findings.grad_norm)
-        state = state._replace(scales=scales)
+    control, rate = step_size.measure(old.control, findings, epoch_length, _SAFETY)
+    control = step_size.add_to_scales(control, sample, findings)
 
     # A new snapshot is x itself, so its full gradient serves as it is.
     change = zero_unless(~jumping, findings.change)
-    grad = add_scale(change, 1, snapshot.full_grad)
-    rate = jnp.where(jumping & (state.num_vetoes > 0), 0, rate)
+    grad = add_scale(change, 1, sample.unfrozen(sample.whole_grad(snapshot)))
+    rate = jnp.where(jumping & (control.num_vetoes > 0), 0, rate)
     concave = findings.curvature < 0
     rate = jnp.where(concave, rate / _CONCAVE_BRAKE, rate)
     decay = jnp.zeros([], dtype)
-    if state.secants is not None:
+    if old.secants is not None:
         decay = momentum.momentum_for(epoch_length)
-    updates, velocity = momentum.accelerate(
-        scale(-rate, state.precondition(grad)), state.velocity, decay, jumping, concave
-    )
+    descent = scale(-rate, scaled(control.factors(_BAND), grad))
+    updates, velocity = momentum.accelerate(descent, old.velocity, decay, jumping, concave)
 
-    state = state._replace(
-        num_strikes=counter(), velocity=velocity, jump_pending=jnp.array(False)
-    )
+    new = old._replace(control=control, velocity=velocity, jump_pending=jnp.array(False))
     skipped = old._replace(num_skipped=increment(old.num_skipped))
-    state = optax.tree.where(outcome.usable, cast_like(state, old), skipped)
+    new = optax.tree.where(outcome.usable, cast_like(new, old), skipped)
+    control, returns = recovery.after_overflow(new.control, findings, outcome)
+    x = sample.batch.params
     updates = zero_unless(outcome.usable, updates)
-    back = subtract(snapshot.point, sample.batch.params)
-    return recovery.undo_overflow(state, updates, back, findings.grad_norm, outcome)
+    updates = optax.tree.where(returns, subtract(snapshot.point, x), updates)
+    updates = cast_like(updates, sample.batch.updates)
+    return updates, new._replace(
+        learning_rate=jnp.copy(control.safe_step),
+        control=control._replace(reach=control.reach.after(x, updates, snapshot.point)),
+        velocity=zero_unless(~returns, new.velocity),
+    )
 
 
 @injects_raw_key
@@ -151,8 +134,8 @@ def auto_svrg(
         precondition: Whether to rescale coordinates whose gradients are far from the
             typical size.
         accelerate: Whether to use momentum, and to extrapolate at each snapshot to the
-            minimum of a quadratic fitted to the last snapshots. With a projection, turn
-            both options off, or the run converges to a wrong point.
+            minimum of a quadratic fitted to the last snapshots. The rescaling and the
+            extrapolation stop by themselves once a projection alters a step.
         axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
             the step reads of the loss is averaged over them. () means separate runs.
 
@@ -189,11 +172,13 @@ def auto_svrg(
         trained = Trained.of(init, updates, state, params)
         batch = Batch.of(trained, keywords, VarianceReduction.needs, axis_name)
         sample = Sample.of(batch, state)
-        findings, is_finite = step_size.observe(state.inner_state, sample, state.snapshot)
-        refresh = functools.partial(_refresh, sample)
-        state, outcome = snapshots.advance(state, sample, is_finite, refresh)
-        step, inner_state = _step(state, sample, findings, outcome)
-        step = trained.as_updates(cast_like(step, batch.updates))
-        return step, state._replace(inner_state=inner_state)
+        own = state.inner_state
+        control, findings, is_finite = step_size.observe(
+            own.control, sample, state.snapshot, _BAND
+        )
+        state = state._replace(inner_state=own._replace(control=control))
+        state, outcome = snapshots.advance(state, sample, is_finite, _refresh)
+        step, own = _step(state, sample, findings, outcome)
+        return trained.as_updates(step), state._replace(inner_state=own)
 
     return optax.GradientTransformationExtraArgs(init, update)

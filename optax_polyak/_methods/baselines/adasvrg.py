@@ -26,7 +26,7 @@ from optax_polyak._base.trees import (
     widen,
 )
 from optax_polyak._methods.baselines.adagrad_norm import adagrad_step
-from optax_polyak._methods.curvature import Mu
+from optax_polyak._methods.mu import Mu
 from optax_polyak._methods.proxy import VarianceReduction
 from optax_polyak._methods.snapshots import (
     Outcome,
@@ -67,9 +67,7 @@ class _Measured(Mu):
         grad_norm = positive_or(norm(event.new.full_grad, dtype), state.grad_norm)
         return SnapshotNorms(grad_norm, curvature), True
 
-    def estimate(
-        self, state: Any, seen: Any, f_i: Sample, c: Tree, outcome: Outcome
-    ) -> Any:
+    def estimate(self, state: Any, seen: Any, f_i: Sample, outcome: Outcome) -> Any:
         told = state, outcome.is_refreshed & ~outcome.is_first
         return jnp.zeros_like(state.curvature), {"at_snapshot": told}, state
 

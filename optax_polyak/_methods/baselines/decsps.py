@@ -36,13 +36,13 @@ class DecSPS(Rule):
         return DecSPSState(jnp.zeros([], scalar_dtype(params)), counter())
 
     def step_size(self, state: DecSPSState, f: Objective, d: Direction) -> Step:
-        _, ratio, gap, is_usable = Polyak.of(f, d)
+        _, ratio, is_usable = Polyak.of(f, d)
         smallest = jnp.minimum(ratio, positive_or(state.smallest_ratio, jnp.inf))
         eta, count = smallest / scalar(self.c, ratio.dtype), increment(state.num_steps)
         if self.max_learning_rate is not None:
             eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
         eta /= jnp.sqrt(count.astype(eta.dtype))
-        return Step(eta, is_usable, DecSPSState(smallest, count), gap=gap)
+        return Step(eta, is_usable, DecSPSState(smallest, count))
 
 
 def scale_by_decsps(

@@ -36,14 +36,14 @@ class SPS(Rule):
         return SPSState(jnp.ones([], scalar_dtype(params)))
 
     def step_size(self, state: SPSState, f: Objective, d: Direction) -> Step:
-        _, ratio, gap, is_usable = Polyak.of(f, d)
+        _, ratio, is_usable = Polyak.of(f, d)
         eta = ratio / scalar(self.c, ratio.dtype)
         if self.growth is not None:
             eta = jnp.minimum(eta, scalar(self.growth, eta.dtype) * state.eta)
         if self.max_learning_rate is not None:  # a scheduled 0 is not remembered
             cap = positive_or(scalar(self.max_learning_rate, eta.dtype), jnp.inf)
             eta = jnp.minimum(eta, cap)
-        return Step(eta, is_usable, SPSState(eta), gap=gap)
+        return Step(eta, is_usable, SPSState(eta))
 
 
 def scale_by_sps(

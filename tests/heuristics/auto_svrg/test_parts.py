@@ -6,11 +6,8 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._heuristics.auto_svrg import momentum, recovery, step_size
+from optax_polyak._heuristics.auto_svrg import momentum
 from optax_polyak._heuristics.auto_svrg.extrapolation import Secants, extrapolate
-from optax_polyak._heuristics.auto_svrg.scaling import Scales
-from optax_polyak._heuristics.auto_svrg.state import AutoSVRGState
-from optax_polyak._methods.snapshots import Snapshot
 from tests.problems import Quadratic, draw, run
 
 
@@ -39,27 +36,6 @@ def test_the_ring_keeps_the_latest_moves():
     np.testing.assert_array_equal(secants.changes, 2 * secants.moves)
 
 
-def test_a_rare_feature_is_not_taken_for_a_small_one():
-    scales = Scales.empty(np.zeros(3), np.float32).at_snapshot(jnp.ones(3), jnp.sqrt(3.0))
-    for step in range(1000):
-        grad = jnp.array([1.0, 1.0, step == 500])
-        scales = scales.add(grad, jnp.linalg.norm(grad))
-    np.testing.assert_array_equal(scales.apply(jnp.ones(3)), 1)
-
-
-def state_with(**fields):
-    state = AutoSVRGState.empty(jnp.zeros(1), precondition=False, accelerate=False)
-    return state._replace(**{k: jnp.asarray(v) for k, v in fields.items()})
-
-
-def test_an_outlying_batch_takes_a_short_step_and_stays_out_of_the_averages():
-    state = state_with(learning_rate=0.4, curvature=1.0, variation=1.0)
-    outlier = step_size.Findings(None, *jnp.array([1.0, 9991.0, 1.0, 1.0]))
-    after, rate = step_size.measure(state, outlier, jnp.array(10.0))
-    assert rate == pytest.approx(0.4 / 1000)
-    assert (after.curvature, after.variation) == (1, 1)
-
-
 def test_the_momentum_is_nesterovs():
     descents = np.random.default_rng(0).normal(size=(6, 3)).astype(np.float32)
     theirs = optax.trace(0.8, nesterov=True)
@@ -68,11 +44,3 @@ def test_the_momentum_is_nesterovs():
         expected, state = theirs.update(0.2 * descent, state)
         found, velocity = momentum.accelerate(descent, velocity, jnp.array(0.8), no, no)
         np.testing.assert_allclose(found, expected, rtol=1e-4)
-
-
-@pytest.mark.parametrize(("end", "rises"), [(-3.0, True), (-0.5, False)])
-def test_a_rejection_returns_to_the_low_point_of_a_parabola(end, rises):
-    old, new = (Snapshot(jnp.full(1, x), jnp.full(1, 2 * x)) for x in (1.0, end))
-    rose, back = recovery.reject_if_worse(state_with(), new.point - old.point, old, new)
-    assert rose == rises
-    np.testing.assert_allclose(new.point + back.velocity, 0, atol=1e-6)

@@ -1,4 +1,4 @@
-"""The diagonal preconditioner of `auto_svrg`, for features in unequal units."""
+"""The diagonal preconditioner P, for features in unequal units."""
 
 from typing import Any, NamedTuple
 
@@ -9,9 +9,6 @@ import optax
 from optax_polyak._base.scalars import counter, increment, positive_or, quotient
 from optax_polyak._base.trees import Tree, dot, scale, squared, widen
 
-# Peaks this close to the typical one are left alone: they differ through sampling, not
-# units, and scaling by them does harm.
-_BAND = (0.1, 10.0)
 # A gradient counts for at most this many times the norm of the peaks, so that one outlier
 # cannot stop a coordinate for many epochs.
 _OUTLIER = 10.0
@@ -65,19 +62,24 @@ class Scales(NamedTuple):
         total = jnp.sign(self.total + grad_norm)
         return Scales(peaks, total, unit, share, increment(self.num_snapshots))
 
-    def apply(self, tree: Tree) -> Tree:
-        """Divides by the peak over the typical one, as far as that leaves the band.
+    @property
+    def least_factor(self) -> jax.Array:
+        """A lower bound of the factors, since no peak exceeds the total."""
+        return self.typical_share / (1 + self.typical_share)
 
+    def factors(self, band: float, is_off: jax.Array) -> Tree:
+        """The typical peak over each one, as far as that ratio is beyond `band`.
+
+        Peaks near the typical one differ through sampling, and scaling by them does harm.
         Curvature grows with the square of a feature's units, so the root, which Adam
         uses, would undo only half of a mismatch. A lower bound, which falls at each
         snapshot, covers features that no batch has had yet.
         """
         typical = self.typical_share * positive_or(self.total, 1)
 
-        def factor(peak: jax.Array, x: jax.Array) -> jax.Array:
+        def factor(peak: jax.Array) -> jax.Array:
             count = jnp.maximum(self.num_snapshots, 1).astype(peak.dtype)
             ratio = peak / typical.astype(peak.dtype) + 1 / count**2
-            return (jnp.clip(ratio, *_BAND) / ratio).astype(x.dtype)
+            return jnp.where(is_off, 1, jnp.clip(ratio, 1 / band, band) / ratio)
 
-        tree = widen(tree)
-        return optax.tree.mul(jax.tree.map(factor, self.peaks, tree), tree)
+        return jax.tree.map(factor, self.peaks)

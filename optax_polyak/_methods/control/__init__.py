@@ -1,0 +1,1 @@
+"""What `mu=None` and `auto_svrg` share: a step size, scales, and recovery."""

@@ -1,0 +1,119 @@
+"""`mu=None` on data as it comes, against Newton's method and projected gradient descent."""
+
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import special
+
+import optax_polyak as polyak
+from tests.catalogue import each
+from tests.problems import draw, run
+
+BOTH = ["adasvrps", "adasvrls"]
+N = 1024
+RNG = np.random.default_rng(0)
+X = RNG.normal(size=(N, 4)) * [1, 2, 4, 8]
+Y = X @ [0.8, -0.3, 0.3, 0.1] + RNG.normal(size=N)
+
+
+def squares(w, batch):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2
+
+
+def fit(opt, loss, data, start=None, epochs=30):
+    start = np.zeros(data[0].shape[1]) if start is None else start
+    problem = types.SimpleNamespace(data=data, start=start)
+    return run(opt, problem, draw(N, 32 * epochs, 32), loss=loss)
+
+
+def newton(features, targets, mean, variance, w):
+    for _ in range(20):
+        z = features @ w
+        hessian = features.T * variance(mean(z)) @ features
+        w = w - np.linalg.solve(hessian, features.T @ (mean(z) - targets))
+    return w
+
+
+@each(BOTH)
+@pytest.mark.parametrize("penalty", [None, polyak.l1(1e-9)], ids=["plain", "l1"])
+def test_columns_need_no_standardizing(name, penalty, x64):
+    rng = np.random.default_rng(1)
+    features = np.c_[np.ones(N), 900 * rng.exponential(size=N), rng.integers(24, size=N)]
+    counts = rng.poisson(np.exp(features @ [1, 1e-4, 0.04])).astype(float)
+
+    def loss(w, batch):
+        return jax.scipy.special.kl_div(batch[1], jnp.exp(batch[0] @ w)).mean()
+
+    start, data = np.array([np.log(counts.mean()), 0, 0]), (features, counts)
+    opt = getattr(polyak, name)(1 / 32)
+    opt = opt if penalty is None else polyak.proximal(opt, penalty)
+    least = loss(newton(*data, np.exp, lambda m: m, start), data)
+    found = fit(opt, loss, data, start).iterates[-1]
+    assert loss(found, data) - least < 1e-3 * (loss(start, data) - least)
+
+
+@each([*BOTH, "auto_svrg"])
+def test_a_row_that_rounds_to_nan_does_not_freeze_the_run(name):
+    rng = np.random.default_rng(2)
+    features = np.c_[np.ones(N), rng.normal(size=N)]
+    features[0, 1] = 20
+    labels = 1.0 * (rng.random(N) < special.expit(3 * features[:, 1]))
+
+    def loss(w, batch):
+        p = jax.nn.sigmoid(batch[0] @ w)
+        return -jnp.mean(batch[1] * jnp.log(p) + (1 - batch[1]) * jnp.log(1 - p))
+
+    best = newton(features, labels, special.expit, lambda p: p * (1 - p), np.zeros(2))
+    assert np.isnan(loss(jnp.asarray(best), (features, labels)))
+    found = fit(getattr(polyak, name)(1 / 32), loss, (features, labels)).iterates[-1]
+    z = features @ np.c_[found, best]
+    ours, least = np.mean(np.logaddexp(0, z) - labels[:, None] * z, axis=0)
+    assert ours < least + 0.01
+
+
+@each(BOTH)
+def test_a_loss_that_sums_its_rows(name):
+    def summed(w, batch):
+        return len(batch[1]) * squares(w, batch)
+
+    found = fit(getattr(polyak, name)(1 / 32), summed, (X, Y), epochs=100).iterates[-1]
+    assert squares(found, (X, Y)) < 1.01 * squares(np.linalg.lstsq(X, Y)[0], (X, Y))
+
+
+@each([*BOTH, "auto_svrg"])
+def test_a_projection_last_in_a_chain_does_not_move_the_fixed_point(name):
+    simplex, best = optax.projections.projection_simplex, jnp.zeros(4)
+    step = jax.jit(lambda w: simplex(w - jax.grad(squares)(w, (X, Y)) / 100))
+    for _ in range(2000):
+        best = step(best)
+    opt = optax.chain(getattr(polyak, name)(1 / 32), polyak.project(simplex))
+    found = fit(opt, squares, (X, Y), np.ones(4) / 4).iterates[-1]
+    np.testing.assert_allclose(found, best, atol=1e-3)
+
+
+@pytest.mark.parametrize("mu", [None, 10.0])
+@pytest.mark.parametrize("strength", [0.0, 0.5])
+def test_the_norm_of_the_full_gradient_is_that_of_the_whole_objective(mu, strength, x64):
+    opt = polyak.proximal(polyak.adasvrps(1 / 32, mu=mu), polyak.l1(strength))
+    assert optax.tree.get(opt.init(jnp.zeros(4)), "full_grad_norm") > 1e30
+    states = fit(opt, squares, (X, Y), epochs=3).states
+    w = optax.tree.get(states, "snapshot").point[-1]
+    expected = np.linalg.norm(jax.grad(squares)(w, (X, Y)) + strength * np.sign(w))
+    assert optax.tree.get(states, "full_grad_norm")[-1] == pytest.approx(expected)
+
+
+def test_a_first_batch_with_no_gradient_is_not_taken_for_convergence():
+    opt, x = polyak.adasvrls(0.1), jnp.zeros(2)
+    _, state = opt.update(
+        0 * x,
+        opt.init(x),
+        x,
+        value=0.0,
+        value_fn=lambda x: x @ x,
+        full_grad_fn=jnp.ones_like,
+    )
+    assert optax.tree.get(state, "full_grad_norm") == pytest.approx(2**0.5)
