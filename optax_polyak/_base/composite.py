@@ -4,10 +4,16 @@ import dataclasses
 from typing import Any, Protocol
 
 import jax
-import optax
 
+from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.leaves import Trained
-from optax_polyak._base.trees import Tree, add_scale, cast_like, scale, subtract, widen
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    cast_like,
+    scale,
+    subtract,
+)
 
 
 class Prox(Protocol):
@@ -19,19 +25,6 @@ class Prox(Protocol):
         """Where a step from x to z ends. Each entry's step size has its own scale."""
 
 
-def _alike(tree: Tree, scales: Tree) -> tuple[Tree, Tree]:
-    return widen(tree), cast_like(scales, widen(tree))
-
-
-def scaled(scales: Tree, tree: Tree) -> Tree:
-    """P·tree, for the diagonal matrix P of `scales`. None stands for the identity."""
-    return tree if scales is None else optax.tree.mul(*_alike(tree, scales))
-
-
-def unscaled(scales: Tree, tree: Tree) -> Tree:
-    return tree if scales is None else optax.tree.div(*_alike(tree, scales))
-
-
 @dataclasses.dataclass(frozen=True)
 class Composite:
     """h in one call of `update`, for the trained leaves."""
@@ -40,18 +33,18 @@ class Composite:
     trained: Trained
     last_step_size: jax.Array
 
-    def end(self, x: Tree, d: Tree, step_size: Any, scales: Tree) -> Tree:
+    def end(self, x: Tree, d: Tree, step_size: Any, P: Diagonal) -> Tree:
         """prox(x − step_size·d)."""
         z = cast_like(add_scale(x, -step_size, d), x)
-        z, x, scales = map(self.trained.completed, (z, x, scales))
+        z, x, scales = map(self.trained.completed, (z, x, P.entries()))
         return self.trained.select(self.prox(z, x, step_size, scales))
 
-    def subgradient(self, x: Tree, d: Tree, scales: Tree) -> Tree:
+    def subgradient(self, x: Tree, d: Tree, P: Diagonal) -> Tree:
         """Of h, at the end of a step along −d. It cancels the gradient at a minimum."""
         z = cast_like(add_scale(x, -self.last_step_size, d), x)
-        move = subtract(z, self.end(x, d, self.last_step_size, scales))
-        return unscaled(scales, scale(1 / self.last_step_size, move))
+        move = subtract(z, self.end(x, d, self.last_step_size, P))
+        return P.times(scale(1 / self.last_step_size, move), -1)
 
-    def gradient(self, x: Tree, grad: Tree, scales: Tree = None) -> Tree:
+    def gradient(self, x: Tree, grad: Tree) -> Tree:
         """The proximal gradient of the loss plus h, also called the gradient mapping."""
-        return add_scale(grad, 1, self.subgradient(x, scaled(scales, grad), scales))
+        return add_scale(grad, 1, self.subgradient(x, grad, Diagonal()))

@@ -18,6 +18,7 @@ from optax_polyak._base.trees import (
     Tree,
     add_scale,
     cast_like,
+    computed_once,
     dot,
     fill_shapes,
     scalar_dtype,
@@ -108,6 +109,7 @@ class Descent:
             eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
         if f.cap is not None:
             eta = jnp.minimum(eta, f.cap(f, d))
+        eta, usable, is_back = computed_once(eta, usable, is_back)
         move, velocity = scale(self.sign * eta, d.d), None
         if self.momentum is not None:
             beta = scalar(self.momentum, eta.dtype)
@@ -120,7 +122,7 @@ class Descent:
         if self.prox is not None:
             # A batch with no gradient may be skipped, but its penalty is not.
             is_due = usable | (is_finite & (d.signed_slope == 0) & ~is_back)
-            scales = trained.completed(f.scales)
+            scales = trained.completed(f.scales.entries())
             move = redirected(self.prox, params, move, params, eta, scales, when=is_due)
         return move, DescentState(
             learning_rate=eta,
@@ -149,12 +151,17 @@ class Descent:
     ) -> tuple[Direction, Any, jax.Array]:
         """It is negated if it opposes g in the first steps, as optax.adam's output does."""
         d, new, votes = f.heading, state.direction, state.uphill_votes
+        if not f.scales.is_identity:  # which rules out any other direction
+            return (
+                Direction(d, f.scales.dot(f.grad, f.grad, f.batch.dtype, f.unit)),
+                new,
+                votes,
+            )
         if self.direction is not None:
             transform = optax.with_extra_args_support(self.direction)
             d, new = transform.update(widen(d), new, f.batch.params, **f.keywords())
         slope = dot(f.grad, d, f.batch.dtype, f.unit)
-        is_downhill = d is f.grad or f.scales is not None
-        if self.direction is None and (is_downhill or self.sign > 0):
+        if self.direction is None and (d is f.grad or self.sign > 0):
             return Direction(d, slope), new, votes
         # Its state also advances while its output is 0, as at the start of a warm-up.
         is_finite &= jnp.isfinite(slope)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from optax_polyak._base import chains
 from optax_polyak._base.batch import Batch
-from optax_polyak._base.composite import scaled, unscaled
+from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.scalars import positive_or, quotient, scalar
 from optax_polyak._base.trees import Tree, add_scale, dot
 
@@ -57,7 +57,7 @@ class Objective:
     height: Any = 0.0  # what a penalty adds to its height above that bound
     # The longest safe step size along a direction. None if any is safe.
     cap: Callable[["Objective", Direction], jax.Array] | None = None
-    scales: Tree = None  # a diagonal preconditioner, which `heading` includes
+    scales: Diagonal = dataclasses.field(default_factory=Diagonal)  # `heading` includes it
     shift: Tree = None  # a move that is added to the step
     goes_back: Any = False  # whether that move replaces the step
     restarts: Any = False  # whether a decay of the step size should start again
@@ -90,7 +90,7 @@ class Objective:
             return self, d
         x, dtype = self.batch.params, self.batch.dtype
         r = self.batch.penalty.subgradient(x, d.d, self.scales)
-        whole = self.squared_length(add_scale(d.d, 1, scaled(self.scales, r)), d)
+        whole = self.squared_length(add_scale(d.d, 1, self.scales.times(r)), d)
         if is_searched:
             return self, d._replace(whole_slope=whole)
         whole = jnp.maximum(whole, d.slope)
@@ -102,7 +102,7 @@ class Objective:
         """‖move‖²/unit, in a norm in which that of d is its slope."""
 
         def square(x: Tree) -> jax.Array:
-            return dot(x, unscaled(self.scales, x), self.batch.dtype, self.unit)
+            return self.scales.dot(x, x, self.batch.dtype, self.unit, -1)
 
         return square(move) * positive_or(quotient(abs(d.signed_slope), square(d.d)), 1)
 

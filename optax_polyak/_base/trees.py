@@ -2,7 +2,6 @@
 
 import collections
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -107,10 +106,14 @@ def joined(tree: Tree, *others: Tree) -> list[list[jax.Array]]:
     ]
 
 
+def absolute_sum(tree: Tree, dtype: Any) -> jax.Array:
+    """Without the `abs`, XLA would split the joined leaves again."""
+    return sum((abs(x).sum().astype(dtype) for (x,) in joined(tree)), jnp.zeros([], dtype))
+
+
 def all_finite(tree: Tree) -> jax.Array:
-    """By way of the sum, which is several times faster than testing each entry."""
-    sums = (x.sum() for (x,) in joined(tree))
-    return functools.reduce(jnp.logical_and, map(jnp.isfinite, sums), jnp.array(True))
+    """By way of a sum, which is several times faster than testing each entry."""
+    return jnp.isfinite(absolute_sum(tree, scalar_dtype(tree)))
 
 
 def squared(x: jax.Array) -> jax.Array:
@@ -178,6 +181,12 @@ def entries(vector: jax.Array) -> list[jax.Array]:
     """By masks. A slice has its offset built into its kernel, so XLA compiles each anew."""
     parts = (vector[k : k + _LONGEST_MASK] for k in range(0, len(vector), _LONGEST_MASK))
     return [_entry(part, mask) for part in parts for mask in np.eye(len(part), dtype=bool)]
+
+
+def computed_once(*scalars: jax.Array) -> list[jax.Array]:
+    """XLA repeats a scalar's arithmetic in each leaf's kernel, back to the last reduction."""
+    found = entries(jnp.stack([x.astype(scalar_dtype(scalars)) for x in scalars]))
+    return [y.astype(x.dtype) for x, y in zip(scalars, found, strict=True)]
 
 
 def zero_unless(condition: Any, tree: Tree) -> Tree:

@@ -11,10 +11,18 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base.composite import scaled, unscaled
+from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.objective import Direction, Objective
 from optax_polyak._base.scalars import counter, increment, positive_or, scalar
-from optax_polyak._base.trees import Tree, dot, scale, subtract, widen, zero_unless
+from optax_polyak._base.trees import (
+    Tree,
+    computed_once,
+    dot,
+    scale,
+    subtract,
+    widen,
+    zero_unless,
+)
 from optax_polyak._methods.control import recovery, step_size
 from optax_polyak._methods.control.state import Control
 from optax_polyak._methods.mu import Mu
@@ -41,7 +49,7 @@ class EstimatedMuState(NamedTuple):
 
 def _cap(safe_step: Any, mean_loss: Any, w: Snapshot, f: Objective, d: Direction) -> Any:
     dtype, unit = safe_step.dtype, positive_or(mean_loss, 1)
-    slope = dot(w.full_grad, scaled(f.scales, w.full_grad), dtype, unit)
+    slope = f.scales.dot(w.full_grad, w.full_grad, dtype, unit)
     is_limited = (mean_loss > 0) & (safe_step * slope > _MAX_FALL)
     cap = jnp.where(is_limited, _MAX_FALL / positive_or(slope, 1), safe_step)
     if d.d is not f.heading:  # ⟨g, d⟩/‖d‖² of it is as safe along d as it is along g
@@ -65,8 +73,9 @@ class EstimatedMu(Mu):
         """Nesterov's momentum, which restarts if the epoch's steps opposed the move."""
         control, (is_kept, back) = recovery.judge(state.control, event, _BAND)
         move, dtype = event.move, event.batch.dtype
-        steps = unscaled(control.factors(_BAND), subtract(move, state.jump))
-        goes_on = is_kept & (dot(steps, move, dtype) > 0)
+        P = control.factors(_BAND)
+        whole, jumped = (P.dot(move, x, dtype, None, -1) for x in (move, state.jump))
+        goes_on = is_kept & (whole > jumped)
         k = jnp.where(goes_on, increment(state.num_jumps), 0)
         jump = optax.tree.where(is_kept, scale(1 - 2 / (k.astype(dtype) + 2), move), back)
         return state._replace(control=control, jump=jump, num_jumps=k), is_kept
@@ -82,12 +91,13 @@ class EstimatedMu(Mu):
         new, mean = optax.tree.where(outcome.usable, (new, mean), (old, state.mean_loss))
         new, returns = recovery.after_overflow(new, seen, outcome)
 
+        returns, refreshed = computed_once(returns, outcome.is_refreshed)
         goes_back = returns | (outcome.is_refreshed & (new.num_vetoes > 0))
-        jump = zero_unless(outcome.is_refreshed, state.jump)
+        jump = zero_unless(refreshed, state.jump)
         additions = {
             "cap": functools.partial(_cap, safe_step, mean, w),
             "restarts": outcome.is_refreshed | state.went_back,
-            "scales": old.factors(_BAND) if batch.may_scale else None,
+            "scales": old.factors(_BAND) if batch.may_scale else Diagonal(),
             "shift": optax.tree.where(returns, subtract(w.point, batch.params), jump),
             "goes_back": goes_back,
         }

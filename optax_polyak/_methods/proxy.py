@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.batch import Batch
-from optax_polyak._base.composite import scaled, unscaled
 from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.devices import AxisName
+from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.objective import Estimator, Objective
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
 from optax_polyak._base.trees import Tree, all_finite, dot, subtract
@@ -61,20 +61,20 @@ class VarianceReduction(Estimator):
         grad = optax.tree.where(outcome.is_first, first, grad)
 
         mu, additions, memory = self.mu.estimate(state.inner_state, seen, f_i, outcome)
-        P = additions.get("scales")  # with `mu=None`, the norms are those of these scales
+        P = additions.get("scales", Diagonal())  # the identity, if μ is given
 
         def F(x: Tree) -> jax.Array:
             # The paper has ⟨c, x⟩, whose constant part would round away small decreases.
             s, linear = subtract(x, x_t), subtract(grad, batch.grad)
             value = scalar(batch.loss(x), dtype)
-            return value + (dot(linear, s, dtype) + mu / 2 * dot(s, unscaled(P, s), dtype))
+            return value + (dot(linear, s, dtype) + mu / 2 * P.dot(s, s, dtype, None, -1))
 
         # F* ≥ ℓ* − ‖c‖²/(2μ). Until μ is known that is −∞, and a Polyak rule skips.
         c = subtract(grad, f_i.grad)
-        depth: Any = dot(c, scaled(P, c), dtype, batch.unit)
+        depth: Any = P.dot(c, c, dtype, batch.unit)
         depth *= batch.unit / (2 * positive_or(mu, 1))
         depth = jnp.where(mu > 0, depth, jnp.inf) if self.needs_depth else None
-        proxy = Proxy(batch, grad, scaled(P, grad), f_i.grad, F, depth, **additions)
+        proxy = Proxy(batch, grad, P.times(grad), f_i.grad, F, depth, **additions)
         return proxy, outcome.usable, state._replace(inner_state=memory)
 
     def init(self, params: Tree) -> SVRGState:

@@ -17,7 +17,7 @@ def test_a_rare_feature_is_not_taken_for_a_small_one():
     for step in range(1000):
         grad = jnp.array([1.0, 1.0, step == 500])
         scales = scales.add(grad, jnp.linalg.norm(grad))
-    np.testing.assert_array_equal(scales.factors(10, False), 1)
+    np.testing.assert_array_equal(scales.factors(10, False).entries(), 1)
 
 
 def state_with(**fields):

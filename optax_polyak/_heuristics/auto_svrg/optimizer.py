@@ -9,7 +9,6 @@ import optax
 
 from optax_polyak._base import arguments, devices
 from optax_polyak._base.batch import Batch
-from optax_polyak._base.composite import scaled
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.leaves import Trained, stand_ins
@@ -81,7 +80,7 @@ def _step(
     decay = jnp.zeros([], dtype)
     if old.secants is not None:
         decay = momentum.momentum_for(epoch_length)
-    descent = scale(-rate, scaled(control.factors(_BAND), grad))
+    descent = scale(-rate, control.factors(_BAND).times(grad))
     updates, velocity = momentum.accelerate(descent, old.velocity, decay, jumping, concave)
 
     new = old._replace(control=control, velocity=velocity, jump_pending=jnp.array(False))

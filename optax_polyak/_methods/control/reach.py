@@ -12,13 +12,14 @@ import jax.numpy as jnp
 
 from optax_polyak._base.batch import Batch
 from optax_polyak._base.scalars import safe_sqrt
-from optax_polyak._base.trees import Tree, add_scale, cast_like, dot, norm, subtract
+from optax_polyak._base.trees import Tree, dot, joined, norm
 
 _SUM_ERROR = 1e-3  # a bound on the relative rounding error of a long sum
 
 
-def distance_between(x: Tree, y: Tree, dtype: Any) -> jax.Array:
-    move = subtract(x, y)
+def distance_from(point: Tree, dtype: Any, *terms: Tree) -> jax.Array:
+    """To the sum of the terms."""
+    move = [sum(rest) - w for w, *rest in joined(point, *terms)]
     return safe_sqrt(dot(move, move, dtype))
 
 
@@ -36,8 +37,8 @@ class Reach(NamedTuple):
         return Reach(self.distance, size, self.was_altered | (not batch.may_scale))
 
     def after(self, params: Tree, step: Tree, snapshot: Tree) -> "Reach":
-        end = cast_like(add_scale(params, 1, step), params)
-        return self._replace(distance=distance_between(end, snapshot, self.distance.dtype))
+        distance = distance_from(snapshot, self.distance.dtype, params, step)
+        return self._replace(distance=distance)
 
     def checked(self, distance: jax.Array, params: Tree) -> "Reach":
         dtypes = (jnp.result_type(x, 1.0) for x in jax.tree.leaves(params))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import counter, increment, positive_or, quotient
-from optax_polyak._base.trees import Tree, dot, scale, zero_unless
+from optax_polyak._base.trees import Tree, computed_once, dot, scale, zero_unless
 from optax_polyak._methods.control import step_size
 from optax_polyak._methods.control.state import Control
 from optax_polyak._methods.snapshots import Outcome, Refresh
@@ -55,6 +55,7 @@ def judge(state: Control, event: Refresh, band: float) -> tuple[Control, Verdict
     allowed = jnp.where((old > 0) & state.reach.was_altered, old / 2, -2 * old)
     rose = ~(bend <= allowed) & (state.num_vetoes < _MAX_REJECTIONS)
     keep = positive_or(quotient(jnp.maximum(-old, 0), bend), 0)
+    keep, rose = computed_once(keep, rose)
     trusted = state._replace(num_vetoes=counter(), trust=state.trust**_TRUST_RECOVERY)
     # One row that rounds to NaN may do so at the minimum too. The run then goes on with the
     # old snapshot, and its noise needs a step size that falls as 1/t.

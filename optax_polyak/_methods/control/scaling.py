@@ -6,8 +6,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.scalars import counter, increment, positive_or, quotient
-from optax_polyak._base.trees import Tree, dot, scale, squared, widen
+from optax_polyak._base.trees import (
+    Tree,
+    absolute_sum,
+    computed_once,
+    joined,
+    scale,
+    squared,
+    widen,
+)
 
 # A gradient counts for at most this many times the norm of the peaks, so that one outlier
 # cannot stop a coordinate for many epochs.
@@ -18,10 +27,6 @@ _FADING = 0.7  # of the peaks at each snapshot, so that they follow shrinking gr
 
 def _squares(tree: Tree) -> Tree:
     return jax.tree.map(squared, widen(tree))
-
-
-def _sum(tree: Tree, dtype: Any) -> jax.Array:
-    return jnp.asarray(sum(x.sum().astype(dtype) for x in jax.tree.leaves(tree)))
 
 
 class Scales(NamedTuple):
@@ -47,7 +52,7 @@ class Scales(NamedTuple):
         limit = jnp.minimum(_OUTLIER * jnp.sqrt(self.total), _MAX_ENTRY)
         factor = positive_or(jnp.minimum(1 / self.unit, quotient(limit, grad_norm)), 0)
         peaks = jax.tree.map(jnp.maximum, self.peaks, _squares(scale(factor, grad)))
-        return self._replace(peaks=peaks, total=_sum(peaks, self.total.dtype))
+        return self._replace(peaks=peaks, total=absolute_sum(peaks, self.total.dtype))
 
     def at_snapshot(self, full_grad: Tree, grad_norm: jax.Array) -> "Scales":
         """Starts from the first full gradient, and finds the typical peak anew."""
@@ -56,9 +61,9 @@ class Scales(NamedTuple):
         unit = positive_or(grad_norm, 1)
         first = _squares(scale(1 / unit, full_grad)), unit
         peaks, unit = optax.tree.where(self.total > 0, faded, first)
-        seen = jax.tree.map(jnp.sign, peaks)
-        logs = jax.tree.map(lambda x: jnp.log(positive_or(x, 1)), peaks)
-        share = jnp.exp(dot(logs, seen, dtype) / jnp.maximum(_sum(seen, dtype), 1))
+        parts = [x for (x,) in joined(peaks)]
+        logs = sum(jnp.log(positive_or(x, 1)).sum().astype(dtype) for x in parts)
+        share = jnp.exp(logs / jnp.maximum(absolute_sum([*map(jnp.sign, parts)], dtype), 1))
         total = jnp.sign(self.total + grad_norm)
         return Scales(peaks, total, unit, share, increment(self.num_snapshots))
 
@@ -67,7 +72,7 @@ class Scales(NamedTuple):
         """A lower bound of the factors, since no peak exceeds the total."""
         return self.typical_share / (1 + self.typical_share)
 
-    def factors(self, band: float, is_off: jax.Array) -> Tree:
+    def factors(self, band: float, is_off: jax.Array) -> Diagonal:
         """The typical peak over each one, as far as that ratio is beyond `band`.
 
         Peaks near the typical one differ through sampling, and scaling by them does harm.
@@ -77,9 +82,11 @@ class Scales(NamedTuple):
         """
         typical = self.typical_share * positive_or(self.total, 1)
 
+        least = 1 / jnp.maximum(self.num_snapshots, 1).astype(typical.dtype) ** 2
+        typical, least, is_off = computed_once(typical, least, jnp.asarray(is_off))
+
         def factor(peak: jax.Array) -> jax.Array:
-            count = jnp.maximum(self.num_snapshots, 1).astype(peak.dtype)
-            ratio = peak / typical.astype(peak.dtype) + 1 / count**2
+            ratio = peak / typical.astype(peak.dtype) + least.astype(peak.dtype)
             return jnp.where(is_off, 1, jnp.clip(ratio, 1 / band, band) / ratio)
 
-        return jax.tree.map(factor, self.peaks)
+        return Diagonal(self.peaks, factor)

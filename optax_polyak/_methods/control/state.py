@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.scalars import counter
 from optax_polyak._base.trees import Tree, scalar_dtype
 from optax_polyak._methods.control.reach import Reach
@@ -38,9 +39,10 @@ class Control(NamedTuple):
             reach=Reach.first(dtype),
         )
 
-    def factors(self, band: float) -> Tree:
-        """The diagonal of the preconditioner P, or None for the identity."""
-        return self.scales and self.scales.factors(band, self.reach.was_altered)
+    def factors(self, band: float) -> Diagonal:
+        if self.scales is None:
+            return Diagonal()
+        return self.scales.factors(band, self.reach.was_altered)
 
     def checked(self, distance: jax.Array, params: Tree) -> "Control":
         """Drops the scales for good, if the parameters are not where the last step led."""

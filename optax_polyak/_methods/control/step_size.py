@@ -5,10 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.composite import scaled
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.trees import Tree, dot, scale, subtract
-from optax_polyak._methods.control.reach import distance_between
+from optax_polyak._base.trees import Tree, dot, joined, scale
+from optax_polyak._methods.control.reach import distance_from
 from optax_polyak._methods.control.state import Control
 from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._methods.snapshots import Refresh, Sample, Snapshot
@@ -36,14 +35,15 @@ def observe(
 ) -> tuple[Control, Findings, jax.Array]:
     """The new state, one batch's terms for the averages, and whether those are finite."""
     x, dtype, unit = sample.batch.params, state.unit.dtype, positive_or(state.unit, 1)
-    state = state.checked(distance_between(x, snapshot.point, dtype), x)
+    state = state.checked(distance_from(snapshot.point, dtype, x), x)
     at_snapshot = sample.chain.with_decay(sample.snapshot_grad, snapshot.point)
     change = sample.corrected(scale(-1, at_snapshot))
     square = dot(sample.snapshot_grad, sample.snapshot_grad, dtype, unit)
+    parts = joined(x, snapshot.point, change)
     findings = Findings(
         change=change,
-        curvature=dot(subtract(x, snapshot.point), change, dtype),
-        variation=dot(change, scaled(state.factors(band), change), dtype, unit),
+        curvature=dot([a - b for a, b, _ in parts], [y for _, _, y in parts], dtype),
+        variation=state.factors(band).dot(change, change, dtype, unit),
         unit=unit,
         grad_norm=jnp.sqrt(square) * jnp.sqrt(unit),
     )
@@ -53,11 +53,10 @@ def observe(
 def _first_step(state: Control, grad: Tree, value: Scalar | None, band: float) -> jax.Array:
     """A share of Polyak's step, or of the step that moves by max(‖x‖, 1) if shorter."""
     dtype, unit = state.unit.dtype, positive_or(state.unit, 1)
-    direction = scaled(state.factors(band), scale(1 / unit, grad))
-    size = jnp.maximum(state.reach.snapshot_norm, 1)
-    step = size / jnp.sqrt(dot(direction, direction, dtype))
+    P, size = state.factors(band), jnp.maximum(state.reach.snapshot_norm, 1)
+    step = size / jnp.sqrt(P.dot(grad, grad, dtype, unit, 2) / unit)
     if value is not None:
-        polyak = jnp.abs(scalar(value, dtype)) / dot(direction, grad, dtype)
+        polyak = jnp.abs(scalar(value, dtype)) / P.dot(grad, grad, dtype, unit)
         step = jnp.minimum(step, positive_or(polyak, jnp.inf))
     return positive_or(_FIRST_SHARE * step / unit, 0)
 
