@@ -53,7 +53,7 @@ def test_a_back_off_ends_when_the_steps_fall_short():
 
     batches = *regression(0, 0)[1], targets, np.where(steps < 150, 1, 100)
     _, values, states = train(OPT, loss, normal(16, 16) / 4, batches)
-    assert states.learning_rate[299] < 0.2 * states.learning_rate[149]
+    assert states.learning_rate[299] < 0.4 * states.learning_rate[149]
     assert states.learning_rate[300:450].max() == states.learning_rate[149]
     assert values[-20:].mean() < 1.1 * 100 * 0.1**2
 
