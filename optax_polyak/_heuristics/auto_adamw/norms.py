@@ -9,9 +9,9 @@ from optax_polyak._base.scalars import positive_or
 
 _WINDOW = 20  # steps that an average remembers
 _PEAK_WINDOW = 500  # steps in which the excess falls by a factor of e
-_CLIP = 4  # the most that one gradient raises the peak
+_CLIP = 4  # the most that one gradient raises the peak, outside a drift
 # A gradient of this many times the peak is taken for a corrupt one, and does not raise it.
-_CORRUPT = 1000
+_CORRUPT = 30
 _OUTLIER = 4  # the most that a norm counts in the typical one, in multiples of that
 _USUAL_PEAK = 2  # in RMS norms
 _LONGEST_STRETCH = 20
@@ -41,19 +41,25 @@ class GradientNorms(NamedTuple):
         """
         return jnp.clip(jnp.exp(2 * self.excess) / _USUAL_PEAK**2, 1, _LONGEST_STRETCH)
 
-    def add(self, norm: jax.Array, t: jax.Array) -> "GradientNorms":
-        """With the norm of step t. A norm of 0, or a corrupt one, counts as the RMS."""
+    def add(self, norm: jax.Array, t: jax.Array, drifts: jax.Array) -> "GradientNorms":
+        """With the norm of step t. A norm of 0, or a corrupt one, counts as the RMS.
+
+        `drifts` says that the usual batches keep pulling one way. Rare batches may be what
+        balances them, as a rare class does. So those then count, and are not forgotten.
+        """
         typical, rms = (positive_or(x, norm) for x in (self.typical, self.rms))
         change = positive_or(norm / positive_or(typical, 1), 1)
         typical *= jnp.clip(change, 1 / _OUTLIER, _OUTLIER) ** (1 / jnp.minimum(t, _WINDOW))
 
         # From here on, norms are in units of the last RMS.
         peak, ratio = jnp.exp(self.excess), positive_or(norm / positive_or(rms, 1), 1)
-        is_corrupt = norm / _CORRUPT > jnp.maximum(peak * rms, typical)
-        clipped = jnp.where(is_corrupt, 1, jnp.minimum(ratio, _CLIP * peak))
+        is_corrupt = ~drifts & (norm / _CORRUPT > jnp.maximum(peak * rms, typical))
+        most = jnp.where(drifts, _CORRUPT * peak, _CLIP * peak)
+        clipped = jnp.where(is_corrupt, 1, jnp.minimum(ratio, most))
         new_rms = jnp.sqrt(1 + (clipped**2 - 1) / jnp.minimum(t, _WINDOW * self.stretch))
         # The peak falls with the RMS, but does not rise with it.
-        faded = jnp.minimum(peak, new_rms * peak ** (1 - 1 / _PEAK_WINDOW))
+        kept = jnp.where(drifts, peak, peak ** (1 - 1 / _PEAK_WINDOW))
+        faded = jnp.minimum(peak, new_rms * kept)
         excess = jnp.log(jnp.maximum(faded, clipped) / new_rms)
         return GradientNorms(typical, rms * new_rms, jnp.maximum(excess, 0))
 

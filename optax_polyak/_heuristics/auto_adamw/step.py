@@ -24,7 +24,7 @@ from optax_polyak._base.trees import (
 from optax_polyak._heuristics.auto_adamw import moments, step_size
 from optax_polyak._heuristics.auto_adamw.batching import reduce_leaves
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
-from optax_polyak._heuristics.auto_adamw.orthogonal import orthogonalize
+from optax_polyak._heuristics.auto_adamw.orthogonal import is_orthogonalized, orthogonalize
 from optax_polyak._heuristics.auto_adamw.pretraining import trained_leaves
 from optax_polyak._heuristics.auto_adamw.step_size import StepSize
 from optax_polyak._heuristics.auto_adamw.units import Units, first_units, usual_sizes
@@ -122,7 +122,7 @@ def step(
     norm = trees.norm(g, dtype, reduce_leaves)
     slopes = reduce_leaves(moments.slope, dtype, g, m, v)
     usable = all_finite((norm, slopes, settings.step_scale, bound))
-    norms = state.norms.add(norm, t)
+    norms = state.norms.add(norm, t, state.step_size.drifts)
 
     units, found = _begin(state, x, g, pretrained)
     is_added = units.trained.any() & ~units.trained  # a new head or adapter
@@ -136,6 +136,10 @@ def step(
     # Weight decay needs a unit before a leaf has had a gradient.
     leaf_units = positive_or(units.current, usual_sizes(x, dtype))
     leaf_units *= jnp.where(is_added, lead, 1)
+    # If a few batches carry the gradient, full steps kill a deep network's units. Vectors
+    # are damped only while the steps fall short, since a rare class is learnt through them.
+    is_damped = jnp.array([*map(is_orthogonalized, x)], bool) | found.falls_short
+    leaf_units /= jnp.where(is_damped, jnp.sqrt(norms.stretch), 1)
     rate = settings.step_scale * found.factor * step_size.prior(t, total, settings.momentum)
 
     weight = moments.square_weight(t, settings.momentum, norms.stretch)

@@ -35,6 +35,7 @@ _OFFSET_BESIDE_NEW = 0.5
 # The mean of the last 20 slopes' signs shows that the steps fall short if it is above 0.2,
 # and that they overshoot if it is below −0.2. On noise alone it is 0 ± 0.16.
 _TREND_WINDOW, _CLEAR_TREND = 20, 0.2
+_DRIFT = 0.8  # above this mean, nearly every batch pulls the same way
 # Of the gradient's norm. With no upper bound, training could stop for good.
 _TOLERATED_RISE, _LARGEST_RISE = 1.4, 20
 _RECOVERY = 0.05  # of the logarithm of the step size, in one step
@@ -103,6 +104,10 @@ class StepSize(NamedTuple):
     @property
     def falls_short(self) -> jax.Array:
         return self.trend > _CLEAR_TREND
+
+    @property
+    def drifts(self) -> jax.Array:
+        return self.trend > _DRIFT
 
     @property
     def overshoots(self) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_polyak._base.scalars import positive_or, safe_sqrt
-from optax_polyak._base.trees import squared
+from optax_polyak._base.trees import entries, squared
 from optax_polyak._heuristics.auto_adamw.batching import reduce_leaves
 from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
 from optax_polyak._heuristics.auto_adamw.orthogonal import is_orthogonalized
@@ -50,9 +50,13 @@ def usual_sizes(params: Sequence[jax.Array], dtype: Any) -> np.ndarray:
     return np.array([max(*matrix_shape(x), 1) ** -0.5 for x in params], dtype)
 
 
-def _trained_size(leaf: jax.Array, grad: jax.Array) -> jax.Array:
-    """The standard deviation of the entries, weighted by their gradients' magnitudes."""
-    weights = abs(grad)
+def _size(leaf: jax.Array, grad: jax.Array, is_trained: jax.Array) -> jax.Array:
+    """The standard deviation of the entries that have a gradient.
+
+    A new leaf's are weighted by it, since a large entry with a tiny gradient is a mask. In
+    a pretrained leaf such entries are common, and belong to its size.
+    """
+    weights = jnp.where(is_trained > 0, jnp.sign(abs(grad)), abs(grad))
     total = positive_or(weights.sum(), 1)
     mean = (weights.astype(leaf.dtype) * leaf).sum() / total.astype(leaf.dtype)
     return safe_sqrt((weights * squared(leaf)).sum() / total - squared(mean))
@@ -62,7 +66,7 @@ def first_units(
     params: Sequence[jax.Array], grads: Sequence[jax.Array], trained: jax.Array, dtype: Any
 ) -> jax.Array:
     floor = usual_sizes(params, dtype)
-    sizes = reduce_leaves(_trained_size, dtype, params, grads)
+    sizes = reduce_leaves(_size, dtype, params, grads, entries(trained.astype(jnp.int32)))
     sizes = jnp.where(trained & (sizes > 0), sizes, jnp.maximum(sizes, floor))
     units = jnp.array([*map(_factor, params)], dtype) * sizes
     scalars = np.flatnonzero([x.size == 1 for x in params])

@@ -117,6 +117,60 @@ def test_a_rare_class_keeps_its_rate():
     )
 
 
+@pytest.mark.parametrize("bias", [0.0, -7.0])
+def test_a_class_that_most_runs_of_a_hundred_batches_lack_keeps_its_rate(bias):
+    x = normal(6000, 8, 5, seed=1)
+    y = np.random.default_rng(2).random(x.shape[:2]) < jax.nn.sigmoid(
+        x[..., 0] - np.float32(7.6)
+    )
+
+    def loss(params, batch):
+        logits = batch[0] @ params[0] + params[1]
+        return optax.sigmoid_binary_cross_entropy(logits, batch[1]).mean()
+
+    start, data = [jnp.zeros(5), jnp.float32(bias)], (x, np.float32(y))
+    params = train(polyak.auto_adamw(6000), loss, start, data)[0]
+    assert loss(params, data) < 1.1 * loss(
+        [np.eye(5, dtype="f")[0], np.float32(-7.6)], data
+    )
+
+
+@pytest.mark.parametrize("factor", [100, 1000])
+def test_a_few_batches_in_the_wrong_unit_do_no_harm(factor):
+    x = normal(STEPS, 64, 8, seed=1)
+    y = np.sin(2 * x[..., 0]) + x[..., 1] + normal(STEPS, 64, seed=2) / 5
+
+    def loss(params, batch):
+        return jnp.mean((network(params, batch[0]) - batch[1]) ** 2)
+
+    factors = np.where(np.arange(STEPS) % 150 == 149, factor, 1)[:, None]
+    clean, found = (train(OPT, loss, layers(), (x, y * k))[0] for k in (1, factors))
+    assert loss(found, (x, y)) < 1.2 * loss(clean, (x, y))
+
+
+def test_a_deep_graph_network_with_heavy_tailed_gradients_trains_in_every_seed():
+    """It finds the nodes within three hops of a marked one."""
+    widths = [4, 10, 10, *[20, 10, 10] * 4, 10]
+
+    def loss(params, key):
+        edges, marks = jnp.split(jax.random.uniform(key, (16, 20, 21)), [20], axis=2)
+        edges, h = 1.0 * (jnp.minimum(edges, edges.mT) < 0.05), 1.0 * (marks < 0.08)
+        near = jnp.linalg.matrix_power(edges + jnp.eye(20), 3) @ h > 0
+        h = jnp.concatenate([h, 1 - h], -1)
+        for w, b in params:
+            h = h if h.shape[-1] == len(w) else jnp.concatenate([h, edges @ h], -1)
+            h = jax.nn.relu(logits := h @ w + b)
+        return optax.sigmoid_binary_cross_entropy(logits[..., :1], 1.0 * near).mean()
+
+    for seed in range(4):
+        start = [
+            (normal(n, 10, seed=20 * seed + k) * (2 / n) ** 0.5, np.zeros(10, "f"))
+            for k, n in enumerate(widths)
+        ]
+        keys = jax.random.split(jax.random.key(seed), STEPS)
+        assert train(OPT, loss, start, keys)[1][-20:].mean() < 0.1
+
+
 @pytest.mark.parametrize(("rare", "counts"), [(100, True), (1e8, False)])
 def test_rare_large_targets_count_in_the_mean_and_corrupt_ones_do_not(rare, counts):
     usual = 1 + normal(3000, 16) / 2

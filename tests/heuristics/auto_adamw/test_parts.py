@@ -67,7 +67,7 @@ def test_the_global_norm_stays_in_range(size):
 
 def test_the_averages_of_the_norm():
     def step(old, t, norm):
-        new = old.add(norm, t)
+        new = old.add(norm, t, jnp.array(False))
         return new, (1 / new.gradient_scale(norm), new.log_change(old), new.stretch)
 
     norms, reference = np.exp(np.linspace(0, 6, 90) * normal(90)), ref.Norms()

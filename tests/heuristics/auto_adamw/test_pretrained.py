@@ -11,6 +11,7 @@ from jax.nn import initializers
 
 import optax_polyak as polyak
 from optax_polyak._heuristics.auto_adamw.pretraining import trained_leaves
+from optax_polyak._heuristics.auto_adamw.units import first_units
 from tests.heuristics.auto_adamw.training import normal, train
 
 WIDTH = 32
@@ -70,6 +71,13 @@ def test_a_trained_body_is_told_from_a_new_head_and_adapter(told):
     added = [normal(WIDTH, 5, seed=3), normal(WIDTH, 2, seed=4), np.zeros((2, WIDTH), "f")]
     leaves = [*pretrained(), normal(WIDTH), *added, np.zeros(5, "f")]
     assert guess(leaves, told) == [True] * 3 + [False] * 4
+
+
+def test_large_entries_with_small_gradients_count_in_a_pretrained_leafs_unit():
+    leaf = np.float32([20, -20, *normal(98)])
+    grad = np.float32([1e-4, 1e-4, *np.ones(98)])
+    new, trained = first_units([leaf] * 2, [grad] * 2, jnp.array([False, True]), "f")
+    assert (new, trained) == pytest.approx((2 * leaf[2:].std(), 2 * leaf.std()), rel=0.01)
 
 
 def test_the_argument_overrides_the_guess():

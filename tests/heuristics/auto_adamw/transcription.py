@@ -11,18 +11,19 @@ class Norms:
     def __init__(self):
         self.t, self.stretch = 0, 1
 
-    def add(self, norm):
+    def add(self, norm, drifts=False):
         """Returns the divisor of the gradient, and the typical norm's log change."""
         self.t += 1
         if self.t == 1:
             self.typical = self.rms = self.peak = norm
         change = np.log(np.clip(norm / self.typical, 1 / 4, 4)) / min(self.t, 20)
         self.typical *= np.exp(change)
-        is_corrupt = norm > 1000 * max(self.peak, self.typical)
-        counted = self.rms if is_corrupt else min(norm, 4 * self.peak)
+        is_corrupt = not drifts and norm > 30 * max(self.peak, self.typical)
+        counted = self.rms if is_corrupt else min(norm, (30 if drifts else 4) * self.peak)
         weight, ratio = 1 / min(self.t, 20 * self.stretch), self.peak / self.rms
         self.rms = np.sqrt((1 - weight) * self.rms**2 + weight * counted**2)
-        self.peak = max(min(self.peak, self.rms * ratio**0.998), counted, self.rms)
+        faded = min(self.peak, self.rms * (ratio if drifts else ratio**0.998))
+        self.peak = max(faded, counted, self.rms)
         self.stretch = np.clip((self.peak / self.rms) ** 2 / 4, 1, 20)
         return self.rms * max(norm / self.peak, 1), change
 
@@ -62,8 +63,9 @@ def orthogonalized(leaf):
 class Unit:
     def __init__(self, leaf, grad, is_trained):
         self.is_output = leaf.ndim == 2 and keeps_adam(leaf) and min(leaf.shape) <= 2
-        centre = np.average(leaf, weights=abs(grad))
-        size = np.average((leaf - centre) ** 2, weights=abs(grad)) ** 0.5
+        weights = grad != 0 if is_trained else abs(grad)
+        centre = np.average(leaf, weights=weights)
+        size = np.average((leaf - centre) ** 2, weights=weights) ** 0.5
         if not is_trained:
             size = max(size, max(leaf.shape, default=1) ** -0.5)
         self.first = size * (0.5 if self.is_output else 1 + keeps_adam(leaf))
@@ -149,7 +151,8 @@ def auto_adamw(
     step_size = StepSize(total, any(trained), is_added.any())
     for t in range(steps):
         value, grads = value_and_grad(params, t)
-        divisor, change = norms.add(np.sqrt(sum(np.sum(g**2) for g in grads)))
+        norm = np.sqrt(sum(np.sum(g**2) for g in grads))
+        divisor, change = norms.add(norm, step_size.trend > 0.8)
         slopes = [adam.slope(g) for adam, g in zip(adams, grads, strict=True)]
         slope = np.dot([u.unit for u in units], slopes * ~is_added)
         rate = step_scale(t) * step_size.advance(slope, change)
@@ -158,6 +161,7 @@ def auto_adamw(
         ramp = min(0.01 * 100 ** ((t + 1) / step_size.window), 1)
         directions = [
             unit.advance(x, s, may_grow)
+            / (1 if keeps_adam(x) and step_size.trend <= 0.2 else norms.stretch**0.5)
             * (max(ramp / step_size.share, 1) if added else 1)
             * (
                 orthogonalized(adam.direction(g / divisor, norms.stretch))
