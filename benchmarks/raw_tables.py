@@ -2,6 +2,7 @@
 
 import functools
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -25,16 +26,34 @@ def lower_bound(problem: tables.Table) -> float:
     return 1 + float(np.log(y.min())) if problem.family == "gamma" else 0.0
 
 
-def run(problem: tables.Table, method: str, seed: int) -> Curve:
-    start, rows = problem.start.copy(), len(problem.targets)
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def fit(problem: tables.Table, method: str, data: Any, seed: int) -> jax.Array:
+    """From the intercept's fit, with batches of √n rows, in float32."""
+    start, n = problem.start.copy(), len(problem.targets)
     start[-1] = tables.FAMILIES[problem.family].link(problem.targets.mean())
-    size = round(rows**0.5)
+    size, keys = round(n**0.5), jax.random.split(jax.random.key(seed))
     bound = {"f_min": lower_bound(problem)} if method == "adasvrps" else {}
-    key = jax.random.key(seed)
-    opt = getattr(polyak, method)(size / rows, key=key, **bound)
-    settings = {"batch_size": size, "max_epochs": EPOCHS, "tol": 0, "progress": False}
-    fit = polyak.minimize(problem.loss, start, problem.data, opt, key=key, **settings)
-    return {"gap": problem.gap(fit.params)}
+    opt = getattr(polyak, method)(size / n, key=keys[0], **bound)
+
+    def step(carry: Any, rows: jax.Array) -> Any:
+        (w, state), batch = carry, [x[rows] for x in data]
+        value, grad = jax.value_and_grad(problem.loss)(w, batch)
+        updates, state = opt.update(
+            grad,
+            state,
+            w,
+            value=value,
+            value_fn=lambda w: problem.loss(w, batch),
+            full_grad_fn=lambda w: jax.grad(problem.loss)(w, data),
+        )
+        return (w + updates, state), None
+
+    batches = jax.random.randint(keys[1], (EPOCHS * n // size, size), 0, n)
+    return jax.lax.scan(step, (start, opt.init(start)), batches)[0][0]
+
+
+def run(problem: tables.Table, method: str, seed: int) -> Curve:
+    return {"gap": problem.gap(fit(problem, method, problem.data, seed))}
 
 
 def main(data: Path, out: Path) -> str:
@@ -42,9 +61,9 @@ def main(data: Path, out: Path) -> str:
     for name in (name for half in tables.HALVES.values() for name in half):
         problem, cells = tables.Table(data, name), []
         for method in METHODS:
-            fit = functools.partial(run, problem, method)
+            one = functools.partial(run, problem, method)
             curves = [
-                results.curve(name, method, k, functools.partial(fit, k)) for k in SEEDS
+                results.curve(name, method, k, functools.partial(one, k)) for k in SEEDS
             ]
             digits = -np.log10(np.maximum([curve["gap"] for curve in curves], 1e-10))
             cells.append(f"{np.median(digits):.1f} ({digits.min():.1f})")

@@ -184,7 +184,7 @@ def entries(vector: jax.Array) -> list[jax.Array]:
 
 
 def computed_once(*scalars: jax.Array) -> list[jax.Array]:
-    """XLA repeats a scalar's arithmetic in each leaf's kernel, back to the last reduction."""
+    """XLA repeats a scalar's arithmetic in each leaf's kernel, unless a sum ends it."""
     found = entries(jnp.stack([x.astype(scalar_dtype(scalars)) for x in scalars]))
     return [y.astype(x.dtype) for x, y in zip(scalars, found, strict=True)]
 

@@ -1,6 +1,7 @@
 """The `optax-polyak` command line."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,6 +10,12 @@ import jax
 
 from optax_polyak._experiments.errors import InputError
 
+_FIGURES = {
+    "synthetic": "Figures 1 and 3",
+    "libsvm": "Figures 2 and 4",
+    "probability": "Figure 5",
+    "cifar": "Figure 6",
+}
 _NETWORK_DEFAULTS = {"depth": 10, "width": 8, "stem_stride": 2}
 _CIFAR_EPOCHS = 10
 _MAX_COUNT = 500_000_000  # three times as many epochs still fit 32 bits
@@ -52,7 +59,11 @@ def _parser() -> argparse.ArgumentParser:
     add = commands.add_parser(
         "reproduce", help="run one of the paper's experiments"
     ).add_argument
-    add("name", choices=("synthetic", "libsvm", "probability", "cifar"))
+    add(
+        "name",
+        choices=_FIGURES,
+        help="; ".join(f"{name}: the paper's {which}" for name, which in _FIGURES.items()),
+    )
     add(
         "--data",
         type=Path,
@@ -66,7 +77,12 @@ def _parser() -> argparse.ArgumentParser:
         metavar="DIR",
         help="where to write, and to resume from (default: results)",
     )
-    add("--epochs", type=_count, metavar="N", help="default: by experiment")
+    add(
+        "--epochs",
+        type=_count,
+        metavar="N",
+        help="default: by experiment; cifar: 10, the paper's 200",
+    )
     add("--seeds", type=_count, default=3, metavar="N", help="default: 3")
     add("--depth", type=int, choices=(10, 18, 34), help="cifar: default 10, the paper's 34")
     add("--width", type=_count, help="cifar: default 8, the paper's 64")
@@ -94,6 +110,11 @@ def _compare(arguments: argparse.Namespace) -> None:
 def _reproduce(arguments: argparse.Namespace) -> None:
     from optax_polyak._experiments.studies import convex, reports
 
+    picture = arguments.out / f"{arguments.name}.png"
+    if picture.exists() and not picture.with_suffix(".json").exists():
+        raise InputError(
+            f"{picture} is in the way: move it, or name another folder with --out."
+        )
     network = {k: v for k in _NETWORK_DEFAULTS if (v := getattr(arguments, k))}
     if arguments.name == "cifar":
         from optax_polyak._experiments.studies import cifar
@@ -131,6 +152,8 @@ def _check_folders(arguments: argparse.Namespace) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name may be in any script
+        sys.stdout.reconfigure(errors="backslashreplace")
     was_x64 = jax.config.read("jax_enable_x64")
     jax.config.update("jax_enable_x64", getattr(arguments, "name", None) != "cifar")
     try:

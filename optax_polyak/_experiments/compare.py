@@ -1,6 +1,7 @@
 """`optax-polyak compare`: untuned methods beside tuned ones, on the logistic loss."""
 
 import math
+import os
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -20,36 +21,51 @@ from optax_polyak._experiments.curves import (
 from optax_polyak._experiments.data import sources
 from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.errors import InputError
-from optax_polyak._experiments.results import stack, write_json
+from optax_polyak._experiments.outputs import Outputs
+from optax_polyak._experiments.results import stack
 
 GRID = tuple(10.0**power for power in range(-4, 4))  # the paper's
-# Each takes the number of steps in an epoch.
-_UNTUNED: dict[str, Callable[[int], Any]] = {
-    "auto_svrg": lambda steps: polyak.auto_svrg(polyak.periodic_refresh(steps)),
-    "adasvrps": lambda steps: polyak.adasvrps(1 / steps),
-    "adasvrls": lambda steps: polyak.adasvrls(1 / steps),
-    "adasps": lambda steps: polyak.adasps(),
-    "adasls": lambda steps: polyak.adasls(),
-    "adasps_adam": polyak.adasps_adam,
-    "adasvrg": lambda steps: polyak.adasvrg(polyak.periodic_refresh(steps)),
-    "sps": lambda steps: polyak.sps(),
-    "decsps": lambda steps: polyak.decsps(),
-    "sls": lambda steps: polyak.sls(),
+
+
+def _decaying(make: Callable[[Any], Any], total: int) -> Any:
+    """With a learning rate that falls linearly to 0."""
+    decay = optax.scale_by_schedule(optax.linear_schedule(1.0, 0.0, total))
+    return optax.inject_hyperparams(
+        lambda learning_rate: optax.chain(make(learning_rate), decay)
+    )(1.0)
+
+
+# Each takes the steps in an epoch, and those in a run with no variance reduction.
+_UNTUNED: dict[str, Callable[[int, int], Any]] = {
+    "adasps": lambda _, total: polyak.adasps(total_steps=total),
+    "adasls": lambda _, total: polyak.adasls(total_steps=total),
+    "adasvrps": lambda steps, _: polyak.adasvrps(1 / steps),
+    "adasvrls": lambda steps, _: polyak.adasvrls(1 / steps),
+    "auto_svrg": lambda steps, _: polyak.auto_svrg(polyak.periodic_refresh(steps)),
+    "adasps_adam": lambda steps, _: polyak.adasps_adam(steps),
+    "adasvrg": lambda steps, _: polyak.adasvrg(polyak.periodic_refresh(steps)),
+    "sps": lambda *_: polyak.sps(),
+    "decsps": lambda *_: polyak.decsps(),
+    "sls": lambda *_: polyak.sls(),
 }
-TUNED: dict[str, Callable[[int], Any]] = {
-    "sgd": lambda steps: optax.inject_hyperparams(optax.sgd)(1.0),
-    "adam": lambda steps: optax.inject_hyperparams(optax.adam)(1.0),
-    "adagrad_norm": lambda steps: optax.inject_hyperparams(polyak.adagrad_norm)(1.0),
-    "svrg": lambda steps: optax.inject_hyperparams(polyak.svrg, "refresh_prob")(
+_DECAYING: dict[str, Callable[[int, int], Any]] = {
+    "sgd": lambda _, total: _decaying(optax.sgd, total),
+    "adam": lambda _, total: _decaying(optax.adam, total),
+}
+TUNED: dict[str, Callable[[int, int], Any]] = {
+    **_DECAYING,
+    "adagrad_norm": lambda *_: optax.inject_hyperparams(polyak.adagrad_norm)(1.0),
+    "svrg": lambda steps, _: optax.inject_hyperparams(polyak.svrg, "refresh_prob")(
         1.0, polyak.periodic_refresh(steps)
     ),
 }
 METHODS = {**_UNTUNED, **TUNED}
-DEFAULT_METHODS = (*list(_UNTUNED)[:6], "sgd", "adam")
+DEFAULT_METHODS = (*list(_UNTUNED)[:5], *_DECAYING)
 
 
 def _best_run(problem: problems.Problem, name: str, batch_size: int, epochs: int) -> Any:
-    optimizer = METHODS[name](math.ceil(problem.num_rows / batch_size))
+    steps = math.ceil(problem.num_rows / batch_size)
+    optimizer = METHODS[name](steps, min(3 * epochs * steps, 2**31 - 1))
     epochs = epochs_at_equal_cost(optimizer, epochs)
     rates = GRID if name in TUNED else (None,)
     curves = [
@@ -65,6 +81,8 @@ def _best_run(problem: problems.Problem, name: str, batch_size: int, epochs: int
     ]
     finals = relative_gaps(curves, problem.f_star)[:, -1]
     best = int(finals.argmin())
+    if name in _DECAYING:  # the state shows the rate before its decay
+        curves[best]["learning_rate"] *= np.linspace(1, 0, epochs + 1)
     grid = {f"{rate:g}": gap for rate, gap in zip(rates, finals, strict=True) if rate}
     return {
         "relative_gap": finals[best],
@@ -96,26 +114,32 @@ def compare(
         raise InputError(
             f"Unknown method {unknown[0]!r}: choose from {', '.join(METHODS)}."
         )
-    problem = problems.logistic(*(read_binary(file) if file else sources.breast_cancer()))
-    out.mkdir(parents=True, exist_ok=True)
+    features, labels = read_binary(file) if file else sources.breast_cancer()
+    source = "breast cancer (scikit-learn)"
+    if file:
+        source = os.fsencode(file.name).decode(errors="backslashreplace")
+    outputs = Outputs.claim(out, source)
+    problem = problems.logistic(features, labels)
     rows, columns = problem.data[0].shape
+    data = {"name": source, "rows": rows, "features": columns}
+    outputs.check_same(data, problem.f_star)
     batch_size = min(batch_size or int(np.clip(rows // 32, 1, 128)), rows)
-    source = file.name if file else "breast cancer (scikit-learn)"
     title = f"{source}: {rows} rows, {columns} features in use, batch size {batch_size}"
     print(f"{title}\nf* = {problem.f_star:.12f}\n", flush=True)
 
     runs: dict[str, Any] = {}
     content = {
         "experiment": "compare",
-        "data": {"name": source, "rows": rows, "features": columns},
+        "data": data,
         "settings": {"epochs": epochs, "batch_size": batch_size},
         "f_star": problem.f_star,
         "methods": runs,
     }
     for name in tqdm(methods, "compare", unit="method", leave=False, disable=None):
         runs[name] = _best_run(problem, name, batch_size, epochs)
-        write_json(out / "results.json", content)
-    _draw(out / "convergence.png", title, problem, runs)
+        outputs.write(content)
+    _draw(outputs.picture, title, problem, runs)
+    outputs.write(content)
     lines = [
         (
             name,
@@ -126,4 +150,4 @@ def compare(
         for name, run in sorted(runs.items(), key=lambda item: item[1]["relative_gap"])
     ]
     print(table(("method", "learning rate", "relative gap", "gradients / n"), lines))
-    print(f"Wrote {out / 'convergence.png'} and {out / 'results.json'}.")
+    print(f"Wrote {outputs.picture} and {outputs.results}.")

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, font_manager
 from matplotlib.figure import Figure
 
 _COLORS = [*colormaps["tab10"](range(10)), "black", "gold", "navy", "lime"]
@@ -18,6 +18,20 @@ class Panel(NamedTuple):
     lines: Mapping[str, tuple[np.ndarray, np.ndarray]]  # x and y, one row for each seed
     log: bool = True
     top: float | None = None  # keeps a diverging run from flattening the rest
+
+
+def _printable(text: str) -> tuple[str, list[str]]:
+    """The text, with escapes for what no installed font has, and its fonts."""
+    missing, families = {*text}, []
+    usual = [x for x in font_manager.fontManager.ttflist if "Last Resort" not in x.name]
+    for family in ["sans-serif", *sorted({x.name for x in usual if x.weight == 400})]:
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        if found := missing & {*map(chr, font_manager.get_font(path).get_charmap())}:
+            missing -= found
+            families.append(family)
+        if not missing:
+            break
+    return "".join(ascii(x)[1:-1] if x in missing else x for x in text), families
 
 
 def save(
@@ -48,7 +62,8 @@ def save(
         lowest, highest = axes.dataLim.intervaly
         if panel.top is not None and 0 < lowest < panel.top < highest:
             axes.set_ylim(lowest / 2, panel.top)
-    figure.suptitle(title)
+    title, fonts = _printable(title)
+    figure.suptitle(title, parse_math=False, family=fonts)
     figure.legend(
         handles.values(), handles.keys(), loc="outside right center", frameon=False
     )

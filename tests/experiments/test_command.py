@@ -15,7 +15,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 import optax_polyak as polyak
-from optax_polyak._experiments import problems
+from optax_polyak._experiments import plots, problems
 from optax_polyak._experiments.cli import main
 from optax_polyak._experiments.data import sources
 from optax_polyak._experiments.data.images import load_images
@@ -23,7 +23,7 @@ from optax_polyak._experiments.errors import InputError
 from optax_polyak._experiments.results import Results
 from optax_polyak._experiments.studies import cifar, convex, reports
 from optax_polyak._experiments.studies.networks import RESNET_BLOCKS, ResNet
-from optax_polyak._experiments.studies.training import train
+from optax_polyak._experiments.studies.training import augment, train
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "format-1"
 
@@ -45,7 +45,7 @@ def folder(tmp_path):
     for name in ("duke", "rcv1_rebuilt", "ijcnn1", "w8a"):
         dump_svmlight_file(features, labels, str(tmp_path / name))
     y = np.arange(128) % 4
-    x = (rng.integers(60, size=(128, 8, 8, 3)) + 60 * y[:, None, None, None]).astype(
+    x = (rng.integers(60, size=(128, 16, 16, 3)) + 60 * y[:, None, None, None]).astype(
         np.uint8
     )
     for name in ("cifar10", "cifar100"):
@@ -62,6 +62,39 @@ def test_the_demo(tmp_path, capsys):
     assert gaps["sgd"] == min(filter(None, results["methods"]["sgd"]["grid"].values()))
     assert f"{results['f_star']:.12f}" in capsys.readouterr().out
     assert is_picture(tmp_path / "convergence.png")
+
+
+def test_compare_replaces_only_its_own_result_for_the_same_data(folder, capsys):
+    results, picture = folder / "results.json", folder / "convergence.png"
+    words = "compare", folder / "w8a", "--methods", "sps", "--epochs", 1, "--out", folder
+
+    def assert_refused(path, *words):
+        before = path.read_bytes()
+        assert command(*words) == 2
+        assert str(path) in capsys.readouterr().err
+        assert path.read_bytes() == before
+
+    for path in (results, picture):
+        path.write_text('{"mine": 1}')
+        assert_refused(path, *words)
+        path.unlink()
+    assert command(*words) == command(*words) == 0
+    assert capsys.readouterr().out.count("Replacing") == 1
+    assert_refused(results, "compare", folder / "duke", *words[2:])
+    text = (folder / "w8a").read_text()
+    (folder / "w8a").write_text(text.replace("\n1 ", "\n-1 ", 1))
+    assert_refused(results, *words)
+    (folder / "w8a").write_text(text)
+    picture.write_text("mine")
+    assert_refused(picture, *words)
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+@pytest.mark.parametrize("name", ["loans_$5k_to_$10k", "данные_数据", "caf\udce9"])
+def test_any_file_name_can_be_a_title(name, tmp_path):
+    line = {"a": (np.ones((1, 2)), np.ones((1, 2)))}
+    plots.save(tmp_path / "a.png", [[plots.Panel("", "", "", line)]], name, bool)
+    assert is_picture(tmp_path / "a.png")
 
 
 def test_compare_on_a_sparse_file(folder):
@@ -188,6 +221,37 @@ def test_cifar(folder, monkeypatch, capsys):
     ]
     assert len({curves["0"]["loss"][0] for curves in methods.values()}) == 1
     assert len({curves["0"]["loss"][1] for curves in methods.values()}) >= 6
+    arrays = dict(np.load(folder / "cifar10.npz"))
+    np.savez(folder / "cifar10.npz", **arrays | {"x_train": arrays["x_train"][::-1]})
+    assert command("reproduce", "cifar", *options) == 2
+
+
+def test_the_network_starts_as_in_pytorch():
+    model, x = ResNet(10, (1, 1), width=16), np.ones((1, 8, 8, 3), "f")
+    for path, kernel in jax.tree.leaves_with_path(model.init(jax.random.key(0), x, False)):
+        if path[-1].key == "kernel":
+            bound = np.prod(kernel.shape[:-1]) ** -0.5
+            assert 0.95 * bound < abs(kernel).max() <= bound
+
+
+def test_augmentation_gives_every_shift_and_its_mirror_image():
+    x = np.zeros((3000, 12, 12, 1), "f")
+    x[:, 5, 4] = 1
+    found = augment(x, np.full(1, -1, "f"), np.random.default_rng(0))
+    _, rows, columns, _ = np.nonzero(found == 1)
+    assert ({*rows}, {*columns}) == ({*range(1, 10)}, {*range(12)})
+    assert (found.shape, found.min()) == (x.shape, -1)
+
+
+def test_channels_may_come_first(folder):
+    expected, arrays = load_images("cifar10", folder), dict(np.load(folder / "cifar10.npz"))
+    first = {k: x.transpose(0, 3, 1, 2) for k, x in arrays.items() if x.ndim == 4}
+    np.savez(folder / "cifar10.npz", **arrays | first)
+    for found, wanted in zip(load_images("cifar10", folder), expected, strict=True):
+        np.testing.assert_allclose(found, wanted, atol=1e-6)
+    np.savez(folder / "cifar10.npz", **arrays | {"x_train": np.zeros((128, 8, 8, 8))})
+    with pytest.raises(InputError, match="1 or 3 channels"):
+        load_images("cifar10", folder)
 
 
 def test_resnet_34_trains(folder):

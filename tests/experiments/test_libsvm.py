@@ -6,10 +6,11 @@ import lzma
 
 import numpy as np
 import pytest
-from sklearn.datasets import load_breast_cancer
+from sklearn.datasets import dump_svmlight_file, load_breast_cancer, load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 
 from optax_polyak._experiments import problems
+from optax_polyak._experiments.data import libsvm
 from optax_polyak._experiments.data.libsvm import read_binary
 from optax_polyak._experiments.errors import InputError
 
@@ -50,6 +51,8 @@ SAME = {
     "0 and 1": relabel("1", "0").encode(),
     "9 and 10": relabel("10", "9").encode(),
     "words": relabel("yes", "no").encode(),
+    "words with a sharp": relabel("F#", "C#").encode(),
+    "a row that is commented out": f"#1 1:9\n# yes 1:9\n{TEXT}".encode(),
 }
 REFUSED = {
     b"1 1: 2:3\n": "line 1: '1:' is malformed",
@@ -67,6 +70,10 @@ REFUSED = {
     b"1 1:1\nnan 1:1\n": "line 2: the label is NaN",
     b"1 1:1\n+1 1:2\n": "only one class",
     b"1 1:1\n2 1:1\n#\n3 1:1\n": "line 4: more than two classes",
+    b"1 1:1\n2 1:1\n3 1:1\n4 x\n": "line 3: more than two classes",
+    "низкий 1:1\nсредний 1:2\nвысокий 1:3\n".encode("cp1251"): "line 3: more than two",
+    b"1 1:1\n#N/A 1:2\n": "line 2: the label '#N/A' starts with #",
+    b"1 1:1\n" * 2500 + b"\n-1\n-1 2:1 1:1 2:2\n": "line 2503: .* appears twice",
     b"": "is empty",
     b"# nothing\n\n": "is empty",
     b"1\n-1\n": "no non-zero features",
@@ -92,6 +99,29 @@ def test_gives_the_same_data(name, tmp_path):
 def test_names_the_cause(content, tmp_path):
     (path := tmp_path / "data").write_bytes(content)
     with pytest.raises(InputError, match=REFUSED[content]):
+        read_binary(path)
+
+
+def test_words_in_a_code_page_stay_two_classes(tmp_path):
+    (path := tmp_path / "data").write_bytes(relabel("худший", "лучший").encode("cp1251"))
+    labels = read_binary(path)[1]
+    np.testing.assert_array_equal(labels * labels[0], LABELS)
+
+
+def test_a_long_file_is_read_as_scikit_learn_reads_it(tmp_path):
+    rng, path = np.random.default_rng(0), tmp_path / "data"
+    features = rng.normal(size=(5000, 6)) * (rng.random((5000, 6)) < 0.3)
+    dump_svmlight_file(features, rng.choice([-1, 1], 5000), str(path), zero_based=False)
+    found, expected = read_binary(path), load_svmlight_file(path)
+    np.testing.assert_array_equal(found[0].toarray(), expected[0].toarray())
+    np.testing.assert_array_equal(found[1], expected[1])
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+def test_a_file_over_the_limit_is_refused(pack, tmp_path, monkeypatch):
+    monkeypatch.setattr(libsvm, "MAX_BYTES", 1000)
+    (path := tmp_path / "data").write_bytes(pack(TEXT.encode() * 100))
+    with pytest.raises(InputError, match="use a sample"):
         read_binary(path)
 
 

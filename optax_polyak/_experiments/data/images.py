@@ -13,6 +13,7 @@ from optax_polyak._experiments.errors import InputError
 
 _ARCHIVES = {"cifar10": "cifar-10", "cifar100": "cifar-100"}
 _ARRAYS = ("x_train", "y_train", "x_test", "y_test")
+_CHANNELS = (1, 3)
 _PIXELS = 3 * 32 * 32
 
 
@@ -113,14 +114,21 @@ class _ArrayUnpickler(pickle.Unpickler):
         return allowed[name]
 
 
+def _channels_last(x: np.ndarray) -> np.ndarray:
+    x = x.reshape(*x.shape[:3], -1)
+    if x.shape[3] in _CHANNELS:
+        return x
+    if x.shape[1] in _CHANNELS:
+        return x.transpose(0, 2, 3, 1)
+    raise ValueError(f"images of shape {x.shape} have no axis of 1 or 3 channels")
+
+
 def _standardize(*arrays: np.ndarray) -> Images:
     x_train, y_train, x_test, y_test = arrays
     for x, y in ((x_train, y_train), (x_test, y_test)):
         if x.ndim not in (3, 4) or len(x) != y.size or not y.size:
             raise ValueError(f"images of shape {x.shape} have {y.size} labels")
-    x_train, x_test = (
-        x.reshape(*x.shape[:3], -1).astype(np.float32) for x in (x_train, x_test)
-    )
+    x_train, x_test = (_channels_last(x).astype(np.float32) for x in (x_train, x_test))
     mean = x_train.mean(axis=(0, 1, 2), dtype=np.float64).astype(np.float32)
     std = x_train.std(axis=(0, 1, 2), dtype=np.float64).astype(np.float32)
     for x in (x_train, x_test):

@@ -4,6 +4,7 @@ import functools
 import zlib
 from pathlib import Path
 
+import numpy as np
 import optax
 from tqdm import tqdm
 
@@ -15,6 +16,8 @@ from optax_polyak._experiments.studies.networks import RESNET_BLOCKS, ResNet
 from optax_polyak._experiments.studies.training import train
 
 BATCH_SIZE = 128
+# The paper follows Loizou et al. (2021): depth, width, stem stride, epochs and images.
+_FULL_PROTOCOL = 34, 64, 1, 200, 50000
 
 
 def optimizers(steps: int) -> dict[str, optax.GradientTransformation]:
@@ -30,6 +33,10 @@ def optimizers(steps: int) -> dict[str, optax.GradientTransformation]:
         "AdaGrad": optax.adagrad(0.01, initial_accumulator_value=0.0, eps=1e-20),
         "Adam": optax.adam(1e-3),
     }
+
+
+def _checksum(array: np.ndarray) -> int:
+    return zlib.crc32(array.tobytes())
 
 
 def run(
@@ -53,8 +60,9 @@ def run(
         "epochs": epochs,
         "batch_size": BATCH_SIZE,
         "training_images": sizes,
-        "checksums": {name: zlib.crc32(s.y_train.tobytes()) for name, s in sets.items()},
-        "reduced": (depth, width, stem_stride, min(sizes.values())) != (34, 64, 1, 50000),
+        "checksums": {name: [*map(_checksum, images)] for name, images in sets.items()},
+        "reduced": (depth, width, stem_stride, epochs, min(sizes.values()))
+        != _FULL_PROTOCOL,
     }
     results = Results(out, "cifar", settings)
     total = seeds * len(sets) * len(optimizers(1))

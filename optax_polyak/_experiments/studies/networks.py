@@ -1,11 +1,27 @@
 """The paper's image classifier, in Flax."""
 
 import functools
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
 
 RESNET_BLOCKS = {10: (1, 1, 1, 1), 18: (2, 2, 2, 2), 34: (3, 4, 6, 3)}
+
+
+def _as_in_pytorch(fan_in: int) -> Callable[..., jax.Array]:
+    """PyTorch's default for weights and biases: uniform within 1/√fan_in of 0."""
+    bound = fan_in**-0.5
+    return functools.partial(jax.random.uniform, minval=-bound, maxval=bound)
+
+
+def _conv(x: jax.Array, features: int, size: int, stride: int = 1) -> jax.Array:
+    """Padded on both sides. Flax's default would pad only one at a stride of 2."""
+    init = _as_in_pytorch(size**2 * x.shape[-1])
+    padding = size // 2
+    return nn.Conv(
+        features, (size, size), stride, padding, use_bias=False, kernel_init=init
+    )(x)
 
 
 class ResNet(nn.Module):
@@ -18,18 +34,18 @@ class ResNet(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> jax.Array:
-        conv = functools.partial(
-            nn.Conv, use_bias=False, kernel_init=nn.initializers.he_normal()
-        )
         norm = functools.partial(nn.BatchNorm, use_running_average=not train, momentum=0.9)
-        x = nn.relu(norm()(conv(self.width, (3, 3), self.stem_stride)(x)))
+        x = nn.relu(norm()(_conv(x, self.width, 3, self.stem_stride)))
         for stage, depth in enumerate(self.blocks):
             features = self.width * 2**stage
             for block in range(depth):
                 stride = 2 if stage > 0 and block == 0 else 1
-                y = nn.relu(norm()(conv(features, (3, 3), stride)(x)))
-                y = norm()(conv(features, (3, 3))(y))
+                y = nn.relu(norm()(_conv(x, features, 3, stride)))
+                y = norm()(_conv(y, features, 3))
                 if stride > 1:
-                    x = norm()(conv(features, (1, 1), stride)(x))
+                    x = norm()(_conv(x, features, 1, stride))
                 x = nn.relu(x + y)
-        return nn.Dense(self.num_classes)(x.mean(axis=(1, 2)))
+        init = _as_in_pytorch(x.shape[-1])
+        return nn.Dense(self.num_classes, kernel_init=init, bias_init=init)(
+            x.mean(axis=(1, 2))
+        )

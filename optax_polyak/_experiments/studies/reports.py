@@ -6,6 +6,11 @@ from optax_polyak._experiments import plots
 from optax_polyak._experiments.curves import relative_gaps, table
 from optax_polyak._experiments.results import Results, stack
 
+_UNEQUAL = (
+    "\nAll methods took the same number of steps, so those with variance reduction "
+    "evaluated about three times as many gradients."
+)
+
 
 def _is_from_the_paper(method: str) -> bool:
     return method.startswith(("AdaSPS", "AdaSLS", "AdaSVRPS", "AdaSVRLS"))
@@ -53,7 +58,8 @@ def convex(results: Results) -> str:
         xlabel = "gradient evaluations / n"
         panels[0].append(plots.Panel(title, xlabel, "relative gap", gaps, top=1e3))
         panels[1].append(plots.Panel("", xlabel, "step size", rates))
-    return _finish(results, panels, cells, "log10 of the relative gap", name)
+    report = _finish(results, panels, cells, "log10 of the relative gap", name)
+    return report + _UNEQUAL * (name == "synthetic")
 
 
 def cifar(results: Results) -> str:
@@ -74,4 +80,5 @@ def cifar(results: Results) -> str:
         panels[1].append(plots.Panel("", xlabel, "test accuracy, %", accuracies, log=False))
     label = "REDUCED: " if settings["reduced"] else ""
     network = "ResNet-{depth}, width {width}, stem stride {stem_stride}".format(**settings)
+    network += f", {settings['epochs']} epochs"
     return _finish(results, panels, cells, "test accuracy, %", label + network)

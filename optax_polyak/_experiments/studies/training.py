@@ -11,6 +11,20 @@ import optax
 from optax_polyak._experiments.data.images import Images
 
 _TEST_BATCH = 250
+_MARGIN = 4  # pixels, by which a crop may be shifted
+
+
+def augment(x: np.ndarray, black: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Shifts each image at random over a black margin, and mirrors half of them."""
+    count, height, width, channels = x.shape
+    padded = np.full((count, height + 2 * _MARGIN, width + 2 * _MARGIN, channels), black)
+    padded[:, _MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = x
+    top, left = rng.integers(2 * _MARGIN + 1, size=(2, count))
+    crops = [
+        padded[k, i : i + height, j : j + width]
+        for k, (i, j) in enumerate(zip(top, left, strict=True))
+    ]
+    return np.stack([crop[:, ::-1] if rng.random() < 0.5 else crop for crop in crops])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -44,7 +58,7 @@ def train(
     batch_size: int,
     seed: int,
 ) -> dict[str, list[float]]:
-    """Trains on shuffled batches; returns loss, accuracy and step size by epoch.
+    """Trains on augmented batches; returns loss, accuracy and step size by epoch.
 
     The network's gradient is compiled apart from the update, so that a comparison of
     optimizers compiles it once.
@@ -60,7 +74,7 @@ def train(
     params = stats.pop("params")
     state = jax.jit(optimizer.init)(params)
     rng = np.random.default_rng(seed)
-    size = len(images.y_train)
+    size, black = len(images.y_train), images.x_train.min(axis=(0, 1, 2))
     history: dict[str, list[float]] = {
         name: [] for name in ("epoch", "loss", "accuracy", "learning_rate")
     }
@@ -68,8 +82,9 @@ def train(
         order = rng.permutation(size)[: size - size % batch_size]
         values = []
         for rows in order.reshape(-1, batch_size):
+            x = augment(images.x_train[rows], black, rng)
             (value, stats), grads = _value_and_grad(
-                model, params, stats, images.x_train[rows], images.y_train[rows]
+                model, params, stats, x, images.y_train[rows]
             )
             params, state = update(params, state, value, grads)
             values.append(value)
