@@ -102,9 +102,8 @@ class Descent:
         usable = is_finite & step.is_usable & ~is_back
 
         # The caps stay out of the rule's memory, so that they can rise again.
-        eta = jnp.where(
-            step.repeats, positive_or(state.learning_rate, step.size), step.size
-        )
+        last = positive_or(state.learning_rate, step.size)
+        eta = jnp.where(step.repeats, last, step.size)
         if self.max_learning_rate is not None:
             eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
         if f.cap is not None:
@@ -152,11 +151,8 @@ class Descent:
         """It is negated if it opposes g in the first steps, as optax.adam's output does."""
         d, new, votes = f.heading, state.direction, state.uphill_votes
         if not f.scales.is_identity:  # which rules out any other direction
-            return (
-                Direction(d, f.scales.dot(f.grad, f.grad, f.batch.dtype, f.unit)),
-                new,
-                votes,
-            )
+            slope = f.scales.dot(f.grad, f.grad, f.batch.dtype, f.unit)
+            return Direction(d, slope), new, votes
         if self.direction is not None:
             transform = optax.with_extra_args_support(self.direction)
             d, new = transform.update(widen(d), new, f.batch.params, **f.keywords())

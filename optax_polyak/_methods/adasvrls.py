@@ -66,9 +66,10 @@ def adasvrls(
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ. None is our own rule. It takes μ from the last step sizes, limits
-            their growth, and restarts the decay at each snapshot unless `restart_every` is
-            given.
+        mu: The proxy's μ. None is our own method. It takes μ and a cap on the step size
+            from the gradients at hand, scales each coordinate, rejects bad snapshots, adds
+            momentum across snapshots, and restarts the decay at each unless
+            `restart_every` is given.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         c_scale: Divides the step size. The proofs ask for 1 or more.
         c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).

@@ -69,10 +69,10 @@ def adasvrps(
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ, above 0. None is our own rule. It estimates the curvature
-            from the gradients at hand, takes μ and a cap on the step size from that, and
-            restarts the decay at each snapshot unless `restart_every` is given. It also
-            lowers an `f_min` at which the loss stalls.
+        mu: The proxy's μ, above 0. None is our own method. It takes μ and a cap on the step
+            size from the gradients at hand, scales each coordinate, rejects bad snapshots,
+            adds momentum across snapshots, and restarts the decay at each unless
+            `restart_every` is given. It also lowers an `f_min` at which the loss stalls.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         c_scale: Divides the step size. The proofs ask for 1 or more.
         f_min: A lower bound of every batch's loss.

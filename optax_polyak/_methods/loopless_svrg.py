@@ -62,8 +62,9 @@ def loopless_svrg(
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
         mu: The proxy's μ. A Polyak step size, ours or Optax's, needs it above 0. None
-            estimates μ as `adasvrps` does, and shortens any step that is longer than the
-            estimated curvature allows.
+            is the method of `adasvrps`: it estimates μ, shortens steps that are too long,
+            rejects bad snapshots and adds momentum. For another library's optimizer it does
+            not scale the coordinates. Put weight decay before this, and a projection after.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
             the step reads of the loss is averaged over them. () means separate runs.

@@ -3,7 +3,8 @@
 A kink ends a search wherever it happens to lie, and so does a jump from the rounding inside
 an accelerator's matrix products. Such a γ can be arbitrarily small. The test looks at e(t),
 the loss's height above its tangent: on a short enough interval a smooth e is a parabola,
-whereas a kink or a jump looks the same at every scale.
+whereas a kink or a jump looks the same at every scale. Huber's loss has a jump in its
+curvature, which the test takes for a kink in up to 3% of cases.
 """
 
 from typing import NamedTuple

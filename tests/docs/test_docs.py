@@ -11,7 +11,7 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
-from sklearn.linear_model import Lasso, PoissonRegressor, Ridge
+from sklearn.linear_model import Lasso, LinearRegression, PoissonRegressor, Ridge
 
 import optax_polyak as polyak
 from optax_polyak._minimize.result import Status
@@ -210,6 +210,11 @@ def fits_the_pipelines(r):
         fits_like(model, atol)(r)
 
 
+def stops_at_the_minimum(r):
+    fits_to(1e-2)(r)
+    assert optax.tree.get(r.state, "num_steps") < 200 * 16
+
+
 CHECKS = {
     "Swapping Adam for auto_adamw": trains_in_each_library,
     "Migrating a checkpoint": migrates,
@@ -220,6 +225,8 @@ CHECKS = {
     "Directions": takes_one_polyak_step,
     "The lasso": fits_like(Lasso(0.1), 1e-4),
     "Weight decay": fits_like(Ridge(0.1 * 256), 0.05),
+    "A constraint": fits_like(LinearRegression(positive=True), 1e-4),
+    "Stopping": stops_at_the_minimum,
     "A group lasso": solves_the_group_lasso,
     "Flax NNX": keeps_masks_and_statistics,
     "Flax Linen": updates_the_statistics,

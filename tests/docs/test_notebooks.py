@@ -21,6 +21,7 @@ CLAIMS = {
         " and gaps[OWN, 'SPS'][-1] > 50 * gaps[OWN, 'AdaSPS'][-1]"
         " and gaps[OWN, 'SLS'][-1] > 50 * gaps[OWN, 'AdaSLS'][-1]"
         " and np.isclose(eta, trials[-1] / 2)"
+        " and gaps['the default'][-1] < 0.01 * min(gaps[\"the paper's rule\"])"
     ),
     "3_variance_reduction": (
         "gaps['auto_svrg'][-1] < gaps['svrg(1.0)'][-1]"
