@@ -139,6 +139,23 @@ def test_projection_finds_the_constrained_minimum():
     assert result.history.loss[0] == pytest.approx(PROBLEM.loss(np.full(5, 5**-0.5)))
 
 
+def test_the_scales_of_auto_svrg_do_not_move_a_constrained_minimum():
+    features = np.random.default_rng(0).normal(size=(256, 4)) * [1, 2, 4, 16]
+    best, normal = np.array([0.5, 0.3, 0.2, 0]), np.array([3.0, 3, 3, 1])
+    # The gradient at `best` is then normal to the simplex.
+    targets = features @ (best + np.linalg.solve(features.T @ features / 256, normal))
+    result = polyak.minimize(
+        lambda w, batch: jnp.mean((batch[0] @ w - batch[1]) ** 2) / 2,
+        np.full(4, 0.25),
+        (features, targets),
+        polyak.auto_svrg(1 / 32),
+        batch_size=8,
+        projection=optax.projections.projection_simplex,
+    )
+    assert result.status == "converged"
+    np.testing.assert_allclose(result.params, best, atol=5e-3)
+
+
 def test_average_returns_the_mean_iterate():
     opt = optax.sgd(0.1)
     result = solve(opt, batch_size=40, max_epochs=5, average=True)
@@ -275,7 +292,6 @@ def test_the_bar_shows_on_long_runs_or_on_request(capsys, monkeypatch):
         ({"max_epochs": 1.5}, "`max_epochs`"),
         ({"tol": -1.0}, "`tol`"),
         ({"state": ADASPS.init(np.zeros(5))}, "`state` does not fit"),
-        ({"optimizer": polyak.auto_svrg(0.1), "projection": abs}, "precondition=False"),
     ],
 )
 def test_bad_input(options, message):
