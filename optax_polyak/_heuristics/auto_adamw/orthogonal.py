@@ -82,17 +82,22 @@ def _factor(gram: jax.Array) -> jax.Array:
         a, b, c = _QUINTIC
         return a * jnp.eye(len(gram), dtype=gram.dtype) + b * gram + c * square
 
+    def iterate(_: int, carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        gram, step, factor = carry
+        gram = step @ gram @ step
+        step = polynomial(gram, gram @ gram)
+        return gram, step, step @ factor
+
     mean_square = jnp.real(jnp.trace(gram))
-    start = gram = divide(gram, mean_square)
+    gram = divide(gram, mean_square)
     square = gram @ gram
     bound = safe_sqrt(safe_sqrt(squared(square).sum()))  # of the largest eigenvalue
     gram = divide(gram, bound)
-    factor = step = polynomial(gram, divide(square, bound**2))
-    for _ in range(_ITERATIONS - 1):
-        gram = step @ gram @ step
-        step = polynomial(gram, gram @ gram)
-        factor = step @ factor
-    gain = safe_sqrt(jnp.real(factor @ start * factor.conj()).sum())
+    step = polynomial(gram, divide(square, bound**2))
+    # A loop reuses its buffers, where unrolled iterations would each take their own.
+    gram, step, factor = jax.lax.fori_loop(1, _ITERATIONS, iterate, (gram, step, step))
+    # The trace of Z·G·Z is the squared norm of the result.
+    gain = safe_sqrt(bound * jnp.real(step @ gram * step.conj()).sum())
     wanted = _RMS / jnp.maximum(safe_sqrt(mean_square), _RMS / _MAX_GAIN)
     return divide(factor, gain / wanted)
 
