@@ -37,7 +37,7 @@ def assert_at_the_floor(w, kind):
 
 @functools.cache
 def last_step_size(name, kind):
-    opt, batches = polyak.adasvrls(1 / 32), draw(512, 2000, 16)
+    opt, batches = polyak.adasvrls(1 / 32, mu=1.0, restart_every=128), draw(512, 2000, 16)
     if name == "adasls":
         opt, batches = polyak.adasls(safeguard=False), np.tile(np.arange(512), (300, 1))
     rates = optax.tree.get(run(opt, Squares(kind), batches).states, "learning_rate")
@@ -57,8 +57,9 @@ def test_the_default_search_reaches_the_floor(kind):
 
 
 @coarse
-def test_auto_svrg_reaches_the_floor(kind):
-    trace = run(polyak.auto_svrg(1 / 32), Squares(kind), draw(512, 1000, 16))
+@pytest.mark.parametrize("name", ["adasvrps", "adasvrls", "auto_svrg"])
+def test_variance_reduction_reaches_the_floor(name, kind):
+    trace = run(getattr(polyak, name)(1 / 32), Squares(kind), draw(512, 1000, 16))
     assert_at_the_floor(trace.iterates[-1], kind)
 
 
