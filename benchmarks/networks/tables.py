@@ -63,7 +63,7 @@ class Factorization(nn.Module):
 
 
 def cpu_time(data: Path) -> Task:
-    x, y, _ = read_table(data / "cpusmall.bz2")
+    x, y = read_table(data / "cpusmall.bz2")
     arrays = standardized(np.log1p(x.toarray())), np.float32(y)
     return from_module(Regression(), *split(arrays, 2000), 64, 800)
 

@@ -32,7 +32,7 @@ from optax_polyak._methods.snapshots import Outcome, Refresh, Sample, Snapshot
 # Of L. The cap keeps the steps safe, and a larger μ would only shorten a line search.
 _MU_SHARE = 0.01
 _SAFETY = 0.8  # of the measured step size; the noise stops shrinking at about 1
-_BAND = 3  # the ratio to the typical peak within which a coordinate is not rescaled
+_BAND = 4  # the ratio to the typical peak within which a coordinate is not rescaled
 # Of the mean loss: the fall that the snapshot's gradient may predict for one step. One
 # steep row can make that gradient long, and most batches do not show where it leads.
 _MAX_FALL = 0.1

@@ -31,6 +31,7 @@ from optax_polyak._base.trees import (
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
 _HORIZON = 1024  # the steps over which a schedule of refreshes is averaged
+_MAX_FAILURES = 2  # full gradients in a row that are not finite; then the steps go on
 
 
 class Snapshot(NamedTuple):
@@ -49,7 +50,11 @@ class Sample(NamedTuple):
     @classmethod
     def of(cls, batch: Batch, state: "SVRGState") -> "Sample":
         chain = chains.fit(batch.updates, batch.grad, batch.params)
-        snapshot_grad = batch.grad_fn(state.snapshot.point)
+        # ∇f(w) holds the rows of the batches that are now skipped, so the correction
+        # ∇f(w) − ∇f_i(w) would be biased. This makes it 0 until there is a new snapshot.
+        is_stale = state.has_snapshot & (state.num_failures >= _MAX_FAILURES)
+        point, full_grad = state.snapshot
+        snapshot_grad = optax.tree.where(is_stale, full_grad, batch.grad_fn(point))
         return cls(batch, snapshot_grad, chain, chain.is_zero & ~state.has_gradient)
 
     @property
@@ -116,7 +121,7 @@ class SVRGState(NamedTuple):
     key: jax.Array  # raw key data
     wait: Sum
     refresh_due: jax.Array
-    refresh_failed: jax.Array  # the one that is due has been tried once
+    num_failures: jax.Array  # the latest full gradients that were not finite
     num_refreshes: jax.Array  # full gradients evaluated, the first included
     has_snapshot: jax.Array
     has_gradient: jax.Array  # for each leaf: until then it may be frozen, and stays still
@@ -175,7 +180,7 @@ class Snapshots:
             key=key_data(self.key),
             wait=Sum.zero(jnp.float32),
             refresh_due=jnp.array(True),
-            refresh_failed=jnp.array(False),
+            num_failures=counter(),
             num_refreshes=counter(),
             has_snapshot=jnp.array(False),
             has_gradient=jnp.zeros(len(jax.tree.leaves(point)), bool),
@@ -215,14 +220,13 @@ class Snapshots:
                 old.snapshot, new, before, after, size, finite, batch, is_first, old.key
             )
             inner_state, is_accepted = on_refresh(old.inner_state, event)
-            is_kept, is_done = (
-                finite & is_accepted,
-                finite | (old.refresh_failed & ~is_first),
-            )
+            failures = jnp.where(finite, 0, increment(old.num_failures))
+            is_kept = finite & is_accepted
+            is_done = finite | ((failures >= _MAX_FAILURES) & ~is_first)
             return old._replace(
                 wait=_draw_wait(key_at(old.key, old.num_steps, "refresh")),
                 refresh_due=~is_done,
-                refresh_failed=~is_done,
+                num_failures=failures,
                 num_refreshes=increment(
                     increment(old.num_refreshes, is_first & self.probes)
                 ),
@@ -232,8 +236,8 @@ class Snapshots:
                 inner_state=optax.tree.where(is_done, inner_state, old.inner_state),
             )
 
-        # A refresh that a bad batch or a bad full gradient prevents stays due. After two
-        # bad full gradients the run goes on with the old snapshot, so it cannot freeze.
+        # A refresh that a bad batch or a bad full gradient prevents stays due. The run
+        # cannot freeze at a point whose full gradient is bad, since it then gives up.
         new = run_if(state.refresh_due & is_finite, refresh, state)
 
         count, is_late = increment(new.num_steps), new.refresh_due

@@ -188,7 +188,7 @@ def _snapshots(num_leaves: tuple[int, ...], old: Leaves) -> Leaves:
     size = np.sqrt(sum(np.sum(abs(np.asarray(x, complex)) ** 2) for x in grads))
     return {
         ("has_gradient",): np.full(num_leaves, has_begun),
-        ("refresh_failed",): np.False_,
+        ("num_failures",): np.int32(0),
         ("full_grad_norm",): np.where(has_begun, size, np.finfo(np.float32).max),
     }
 

@@ -57,11 +57,12 @@ def test_columns_need_no_standardizing(name, penalty, x64):
 
 
 @each([*BOTH, "auto_svrg"])
-def test_a_row_that_rounds_to_nan_does_not_freeze_the_run(name):
+def test_rows_that_round_to_nan_neither_freeze_nor_bias_the_run(name):
     rng = np.random.default_rng(2)
-    features = np.c_[np.ones(N), rng.normal(size=N)]
-    features[0, 1] = 20
-    labels = 1.0 * (rng.random(N) < special.expit(3 * features[:, 1]))
+    skewed = rng.lognormal(sigma=1.2, size=N)
+    features = np.c_[np.ones(N), (skewed - skewed.mean()) / skewed.std()]
+    features[0, 1] = 40  # so that only the first snapshot is finite
+    labels = 1.0 * (rng.random(N) < special.expit(4 * features[:, 1]))
 
     def loss(w, batch):
         p = jax.nn.sigmoid(batch[0] @ w)
@@ -72,7 +73,20 @@ def test_a_row_that_rounds_to_nan_does_not_freeze_the_run(name):
     found = fit(getattr(polyak, name)(1 / 32), loss, (features, labels)).iterates[-1]
     z = features @ np.c_[found, best]
     ours, least = np.mean(np.logaddexp(0, z) - labels[:, None] * z, axis=0)
-    assert ours < least + 0.01
+    assert ours < least + 0.003
+
+
+@each(BOTH)
+def test_the_scales_do_not_stall_columns_that_are_already_alike(name):
+    rng = np.random.default_rng(3)
+    features = rng.normal(size=(N, 16))
+    targets = features @ rng.normal(size=(16, 256)) + 0.4 * rng.normal(size=(N, 256))
+    data, best = (features, targets), np.linalg.lstsq(features, targets)[0]
+    problem = types.SimpleNamespace(data=data, start=0 * best)
+    for seed in range(4):
+        opt = getattr(polyak, name)(1 / 4, key=jax.random.key(seed))
+        found = run(opt, problem, draw(N, 100, 128), loss=squares).iterates[-1]
+        assert squares(found, data) < 1.002 * squares(best, data)
 
 
 @each(BOTH)

@@ -58,7 +58,7 @@ def _refresh(state: AutoSVRGState, event: Refresh) -> tuple[AutoSVRGState, jax.A
         jump = zero_unless(~control.reach.was_altered, jump)
     secants, jump = optax.tree.where(is_kept, (secants, jump), (state.secants, back))
     state = state._replace(control=control, secants=secants, velocity=jump)
-    return state._replace(jump_pending=jnp.array(True)), is_kept
+    return state._replace(jump_pending=is_kept | (control.num_vetoes > 0)), is_kept
 
 
 def _step(

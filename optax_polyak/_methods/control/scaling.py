@@ -22,7 +22,9 @@ from optax_polyak._base.trees import (
 # cannot stop a coordinate for many epochs.
 _OUTLIER = 10.0
 _MAX_ENTRY = 1e12  # keeps the squares, and their sum, within float32's range
-_FADING = 0.7  # of the peaks at each snapshot, so that they follow shrinking gradients
+# Of the peaks at each snapshot, so that they follow shrinking gradients. If they faded
+# faster, a coordinate that lags would keep a high peak, and so be slowed further.
+_FADING = 0.85
 
 
 def _squares(tree: Tree) -> Tree:
