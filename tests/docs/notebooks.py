@@ -22,7 +22,7 @@ PATHS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 def _shrunk(png):
     image, smaller = Image.open(io.BytesIO(base64.b64decode(png))), io.BytesIO()
-    image.convert("RGB").quantize(64).save(smaller, "png", optimize=True)
+    image.convert("RGB").quantize(32).save(smaller, "png", optimize=True)
     return base64.b64encode(smaller.getvalue()).decode()
 
 
