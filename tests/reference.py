@@ -137,7 +137,7 @@ class Scales:
         self.peaks, self.count = None, 0
 
     def at_snapshot(self, full_grad):
-        self.peaks = 0.7 * self.peaks if self.count else full_grad**2
+        self.peaks = 0.85 * self.peaks if self.count else full_grad**2
         self.share = np.exp(np.log(self.peaks).mean()) / self.peaks.sum()
         self.count += 1
 
@@ -149,7 +149,7 @@ class Scales:
         if not self.count:
             return 1.0
         ratio = self.peaks / (self.share * self.peaks.sum()) + 1 / self.count**2
-        return np.clip(ratio, 1 / 3, 3) / ratio
+        return np.clip(ratio, 1 / 4, 4) / ratio
 
 
 def estimated_mu(problem, batches, refreshes, prob, search=False):
