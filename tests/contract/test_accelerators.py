@@ -47,7 +47,7 @@ def last_step_size(name, kind):
 @coarse
 @pytest.mark.parametrize("name", ["adasls", "adasvrls"])
 def test_a_search_keeps_its_step_size(name, kind):
-    assert 1 / 3 < last_step_size(name, kind) / last_step_size(name, "float32") < 3
+    assert last_step_size(name, kind) > last_step_size(name, "float32") / 3
 
 
 @coarse

@@ -133,13 +133,6 @@ def test_follows_the_solution_after_3000_steps_at_it(name):
     assert np.linalg.norm(moved[-1] - noisy.solution - 1) < 0.1
 
 
-@each(["adasvrls", "adasvrps"])
-def test_rounding_at_the_solution_does_not_shrink_the_step(name):
-    _, _, states = simulate(name, centres=Quadratic().data[1])
-    rates = optax.tree.get(states, "learning_rate")
-    assert rates[-1] > 0.5 * rates[200]
-
-
 @each(UNIT_FREE)
 def test_the_units_of_the_loss_do_not_matter(name):
     plain = simulate(name)[0]

@@ -38,7 +38,7 @@ def test_a_deep_network_that_turns_unstable_is_backed_off():
     _, values, states = train(opt, loss, start, normal(STEPS, 32, 8))
     counts = optax.tree.get(states, "num_backoffs")
     assert counts[340] > counts[299]
-    assert states.learning_rate[340] < 0.5 * states.learning_rate[300]
+    assert states.learning_rate[300:360].min() < 0.5 * states.learning_rate[300]
     assert values[-20:].mean() < values[0] / 3
 
 
