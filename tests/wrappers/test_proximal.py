@@ -235,7 +235,13 @@ def test_a_second_learning_rate_is_refused_even_with_weight_decay(opt):
 
 @pytest.mark.parametrize(
     "direction",
-    [optax.scale_by_adam(), optax.trace(0.9), optax.contrib.scale_by_muon()],
+    [
+        optax.scale_by_adam(),
+        optax.trace(0.9),
+        optax.contrib.scale_by_muon(
+            weight_dimension_numbers=optax.contrib.MuonDimensionNumbers()
+        ),
+    ],
     ids=["adam", "trace", "muon"],
 )
 def test_a_direction_with_no_learning_rate_takes_weight_decay(direction):
