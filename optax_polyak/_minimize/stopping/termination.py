@@ -80,7 +80,7 @@ def _classify(
         (stops & probes.is_saddle(model, found) & ~is_unbounded, Status.saddle),
         (stops & is_plateau, Status.no_minimum),
         (stops & probes.has_minimum_at_infinity(model, found), Status.no_minimum),
-        (is_minimum & probes.has_saturated_parameter(model, found), Status.no_minimum),
+        (stops & probes.has_saturated_parameter(model, found), Status.no_minimum),
         (is_minimum & probes.is_on_ridge(model, found), Status.ill_conditioned),
         (is_minimum, Status.converged),
         (is_unbounded, Status.no_minimum),
