@@ -236,8 +236,8 @@ class Snapshots:
                 inner_state=optax.tree.where(is_done, inner_state, old.inner_state),
             )
 
-        # A refresh that a bad batch or a bad full gradient prevents stays due. The run
-        # cannot freeze at a point whose full gradient is bad, since it then gives up.
+        # A refresh that a bad batch or a bad full gradient prevents stays due. After
+        # `_MAX_FAILURES` bad full gradients it is dropped, so that the run cannot freeze.
         new = run_if(state.refresh_due & is_finite, refresh, state)
 
         count, is_late = increment(new.num_steps), new.refresh_due
