@@ -61,6 +61,10 @@ CHAINS = {
     ),
     "accumulate-adasps": lambda: polyak.accumulate(polyak.adasps(momentum=0.5), 5),
     "accumulate-adam": lambda: polyak.accumulate(optax.adam(0.1), 5),
+    "adasls+length": lambda: polyak.adasls(total_steps=400),
+    "scale_by_adasls": lambda: optax.chain(optax.sgd(1.0), polyak.scale_by_adasls()),
+    "loopless-adasps": lambda: polyak.loopless_svrg(polyak.adasps(), 0.2, mu=2.0),
+    "proximal-adasvrls": lambda: polyak.proximal(polyak.adasvrls(0.2), polyak.l1(1e-3)),
     "pretrained": lambda: polyak.auto_adamw(300, pretrained=True),
 }
 NAMES = [*SETTINGS, *CHAINS]
