@@ -27,6 +27,12 @@ _BINARY = [
     "w8a",
     "dna_scale",
 ]
+# Every third data set in alphabetical order, and one of the three made-up designs. No
+# constant was chosen on these.
+HELD_OUT = {
+    *("a9a", "bank_additional", "california_housing", "diamonds", "ijcnn1", "mushrooms"),
+    *("spambase", "wine_quality", "correlated columns"),
+}
 _ROWS, _MOST_ENTRIES = 2000, 2 * 10**6
 # For each batch size, the epochs. None is all the rows.
 EPOCHS = {1: 3, 24: 10, 256: 40, None: 100}
@@ -74,7 +80,28 @@ def _sample(family: str, features: Any, targets: np.ndarray) -> GLM:
     return GLM(FAMILIES.index(family), np.c_[dense, np.ones(len(rows))], targets[rows])
 
 
+def _noisy_problems() -> Iterator[tuple[str, GLM]]:
+    """Made-up data on which most of the loss is noise, or comes from a few rows."""
+    rng = np.random.default_rng(0)
+    designs = {
+        "independent columns": rng.normal(size=(_ROWS, 12)),
+        "correlated columns": rng.normal(size=(_ROWS, 30)) @ rng.normal(size=(30, 30)) / 5,
+        "indicator columns": 1.0 * (rng.random((_ROWS, 100)) < 0.1),
+    }
+    for name, features in designs.items():
+        z = features @ rng.normal(size=features.shape[1])
+        z, chance = (z - z.mean()) / z.std(), rng.random((3, _ROWS))
+        spend = (chance[0] < 0.2) * np.exp(z + 1.2 * rng.normal(size=_ROWS))
+        yield f"{name}, skewed target", _sample("squared", features, spend)
+        is_rare = chance[1] < special.expit(z - 5)
+        yield f"{name}, rare class", _sample("logistic", features, 1.0 * is_rare)
+        is_positive = chance[2] < special.expit(z / 5)
+        yield f"{name}, weak signal", _sample("logistic", features, 1.0 * is_positive)
+
+
 def problems(data: Path) -> Iterator[tuple[str, GLM]]:
+    """A title is the data set's name, a comma, and the kind of problem."""
+    yield from _noisy_problems()
     for name in (name for half in tables.HALVES.values() for name in half):
         table = tables.Table(data, name)
         family = table.family if table.family in FAMILIES else "Poisson"
