@@ -39,7 +39,7 @@ def assert_at_the_floor(w, kind):
 def last_step_size(name, kind):
     opt, batches = polyak.adasvrls(1 / 32, mu=1.0, restart_every=128), draw(512, 2000, 16)
     if name == "adasls":
-        opt, batches = polyak.adasls(safeguard=False), np.tile(np.arange(512), (300, 1))
+        opt, batches = polyak.adasls(), np.tile(np.arange(512), (300, 1))
     rates = optax.tree.get(run(opt, Squares(kind), batches).states, "learning_rate")
     return np.median(rates[-len(rates) // 4 :])
 

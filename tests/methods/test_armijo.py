@@ -98,16 +98,17 @@ def test_a_non_finite_trial_is_rejected(bad):
 
 @pytest.mark.parametrize("warm_start", [True, False])
 @pytest.mark.parametrize(
-    "value_fn",
+    ("value_fn", "safeguard"),
     [
-        lambda x: jnp.nan * x,
-        lambda x: jnp.where(x == 1, 1.0, jnp.nan),
-        lambda x: 1 + abs(x - 1),
+        (lambda x: jnp.nan * x, True),
+        (lambda x: jnp.where(x == 1, 1.0, jnp.nan), True),
+        (lambda x: 1 + abs(x - 1), False),
     ],
     ids=["NaN", "NaN all around", "uphill"],
 )
-def test_a_failed_search_ends_and_skips(value_fn, warm_start):
-    opt, x = polyak.adasls(max_learning_rate=10.0, warm_start=warm_start), jnp.ones(())
+def test_a_failed_search_ends_and_skips(value_fn, safeguard, warm_start):
+    opt = polyak.adasls(safeguard=safeguard, max_learning_rate=10.0, warm_start=warm_start)
+    x = jnp.ones(())
     updates, state = opt.update(
         2 * x, opt.init(x), x, value=1.0, grad=2 * x, value_fn=value_fn
     )

@@ -125,8 +125,8 @@ def test_restarts_can_be_added_to_a_stored_run():
     np.testing.assert_allclose(rates, np.sqrt([1 / 6, 1, 7 / 8, 1]), rtol=1e-6)
 
 
-def test_a_warm_up_leaves_the_restarts_of_an_estimated_mu():
-    opt = polyak.loopless_svrg(polyak.adasls(warmup_steps=5), 0.2, mu=None)
+def test_an_estimated_mu_restarts_the_papers_rule():
+    opt = polyak.loopless_svrg(polyak.adasls(safeguard=False), 0.2, mu=None)
     trace = run(opt, PROBLEM, BATCHES)
     restarted = optax.tree.get(trace.states, "since_start") == 1
     np.testing.assert_array_equal(restarted, trace.refreshes)

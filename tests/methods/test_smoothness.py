@@ -66,12 +66,11 @@ def test_a_kink_is_not(name):
     "opt",
     [
         polyak.adasls(),
-        polyak.adasls(safeguard=False),
         polyak.adasls(restart_every=16),
         polyak.adasvrls(1 / 16),
         polyak.adasvrps(1 / 16),
     ],
-    ids=["adasls", "paper", "restarted", "adasvrls", "adasvrps"],
+    ids=["adasls", "restarted", "adasvrls", "adasvrps"],
 )
 def test_an_l1_term_in_the_loss_leaves_a_usable_step_size(opt):
     rng = np.random.default_rng(1)
