@@ -31,6 +31,7 @@ PUBLISHED = {
     *("loopless-adagrad", "loopless-chain", "proximal-adasvrps", "proximal-sgd"),
     *("accumulate-adasps", "accumulate-adam", "injected-adasps"),
 }
+WITH_ADASPS = {"proximal", "accumulate", "projected-average", "loopless-chain"}
 # These end elsewhere than at the loss's minimum, or do not converge under noise.
 ELSEWHERE = {
     *("projected-average", "proximal-adasvrps", "proximal-sgd", "decsps-below"),
@@ -95,7 +96,15 @@ def test_a_stored_run_opens_whole_and_converges(release, name):
         assert PROBLEM.gap(params) < 0.1 * PROBLEM.gap(like[0])
 
 
-@cases(("release", "name"), [x for x in STORED if x[1] in PUBLISHED])
+def is_published(release, name):
+    """From format 5 on, `adasps` and `adasls` were stored with our default rule."""
+    if release.parent.name < "format-5":
+        return name in PUBLISHED
+    is_default = "adasps" in name or "adasls" in name or name in WITH_ADASPS
+    return name.endswith("+paper") or (name in PUBLISHED and not is_default)
+
+
+@cases(("release", "name"), [x for x in STORED if is_published(*x)])
 def test_a_published_rule_takes_the_releases_steps(release, name):
     advance, like = with_no_safeguards(name)
     found, _ = advance(polyak.migrate(like, pickled(name, release)), runs.BATCHES[12:])
