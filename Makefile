@@ -55,7 +55,7 @@ test-install: .venv/.test
 
 benchmarks: .venv/.benchmarks
 	$(if $(DATA),,$(error Name the folder of data sets: make benchmarks DATA=path))
-	for name in $(or $(ONLY),speed sweeps minimize four_methods safeguards convex raw_tables restarts lasso directions networks real_size); do \
+	for name in $(or $(ONLY),speed sweeps minimize four_methods step_size convex raw_tables restarts lasso directions networks real_size); do \
 		.venv/bin/python -m benchmarks.$$name --data "$(DATA)" || exit; done
 
 # Installs the package with the extra of that name. uv takes a quarter of pip's time.

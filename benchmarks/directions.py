@@ -28,14 +28,15 @@ CALLS = {
     "adasls()": lambda steps, epoch: polyak.adasls(),
     "adasps(total_steps=T)": lambda steps, epoch: polyak.adasps(total_steps=steps),
     "adasls(total_steps=T)": lambda steps, epoch: polyak.adasls(total_steps=steps),
-    "adasps(10, total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasps(
-        10, total_steps=steps, direction=MUON
+    "adasps(total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasps(
+        total_steps=steps, direction=MUON
     ),
-    "adasls(10, total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasls(
-        10, total_steps=steps, direction=MUON
+    "adasls(total_steps=T, direction=muon)": lambda steps, epoch: polyak.adasls(
+        total_steps=steps, direction=MUON
     ),
     "adasps_adam(epoch)": lambda steps, epoch: polyak.adasps_adam(epoch),
 }
+RUNS = [*((call, 1) for call in CALLS), ("adasps()", 10), ("adasls()", 10)]
 SEEDS = range(5)
 
 
@@ -55,10 +56,11 @@ def measure(name: str, data: Path, out: Path) -> dict[str, str]:
         "Tuned SGD": f"{sgd / adam:.2f}",
     }
     epoch = len(task.train[0]) // task.batch_size
-    for call in CALLS:
-        found = scores.at(call, functools.partial(_build, call, epoch), Setting())
+    for call, length in RUNS:
+        found = scores.at(call, functools.partial(_build, call, epoch), Setting(), length)
+        title = f"`{call}`" + (f", {length} times as long" if length > 1 else "")
         has_diverged = np.max(found.losses) > start
-        cells[f"`{call}`"] = "diverged" if has_diverged else f"{found.loss / adam:.2f}"
+        cells[title] = "diverged" if has_diverged else f"{found.loss / adam:.2f}"
     return cells
 
 

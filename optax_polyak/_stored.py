@@ -17,13 +17,15 @@ from optax_polyak._heuristics.auto_adamw import norms, step, step_size, units
 from optax_polyak._heuristics.auto_svrg import extrapolation, state
 from optax_polyak._methods import (
     accumulator,
+    annealing,
     armijo,
-    back_off,
+    batch_means,
     estimated_mu,
     foreign,
     lower_bound,
-    safeguards,
+    measured_constant,
     snapshots,
+    travel,
 )
 from optax_polyak._methods.baselines import adagrad_norm, adasvrg, decsps, sps, svrg
 from optax_polyak._methods.control import reach, scaling
@@ -35,7 +37,8 @@ from optax_polyak._wrappers import accumulation, averaging
 _CLASSES: list[Any] = [
     *(descent.DescentState, scalars.Sum),
     *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
-    *(safeguards.SafeguardState, lower_bound.BoundState, back_off.BackOff),
+    *(measured_constant.MeasuredState, batch_means.BatchMeans, annealing.Counts),
+    *(travel.Travel, lower_bound.BoundState),
     *(snapshots.SVRGState, snapshots.Snapshot, estimated_mu.EstimatedMuState),
     *(adagrad_norm.AdaGradState, decsps.DecSPSState, sps.SPSState, svrg.ScheduleState),
     *(adasvrg.AdaSVRGState, adasvrg.SnapshotNorms, adasps_adam.RMSState),

@@ -39,30 +39,35 @@ def adasls(gamma_max, c_scale=1.0, c=None, restart_every=None, beta=0.8, rho=0.5
         eta = min(gamma / (c_l * np.sqrt(total)), eta)
 
 
-def safeguarded(c_scale, gamma_max, total_steps=None, warmup_steps=None):
-    """As docs/safeguards.md has it. With a `gamma_max` it is the line search."""
-    W = warmup_steps or min(20, (total_steps or np.inf) / 5)
-    share = 1 if gamma_max else 0.5
-    eta = mean = squares = level = S = S_0 = remembered = 0.0
+def measured(c_scale, gamma_max, total_steps=None, warmup_steps=None, restart_every=None):
+    """As docs/step_size.md has it. With a `gamma_max` it is the line search."""
+    eta = n = S = mean_D = mean_G = highest = 0.0
     for t in itertools.count():
         x, f, value, g, bound = yield eta
         G = g @ g
-        own = backtrack(f, x, g, gamma_max, 0.8, 0.5) if gamma_max else (value - bound) / G
-        mean += 10 / (t + 10) * (own * G - mean)
-        squares += 10 / (t + 10) * (G - squares)
-        if t < W or mean < 0.9 * level:
-            S = S_0 = level = mean
-            remembered = np.inf if t < W else 2 * remembered
-        S, S_0, level = S + own * G, max(S_0, mean), max(level, mean)
-        formula = share * mean / squares * np.sqrt(S_0 / S) / c_scale
-        remembered = min(remembered, formula)
-        eta = (
-            min(8 * formula, share * own)
-            if total_steps
-            else min(remembered, share * own / 2)
+        ratio = (
+            backtrack(f, x, g, gamma_max, 0.8, 0.5) if gamma_max else (value - bound) / G
         )
-        eta *= 1 if gamma_max else 1e-5 ** max(1 - (t + 1) / W, 0)
-        eta *= max(total_steps - t, 1) / total_steps if total_steps else 1
+        if t == 0:
+            start, R = x, ratio * np.sqrt(G) / (total_steps or 1000)
+        before, R = R, max(R, c_scale * np.linalg.norm(x - start))
+        n = (before / R) ** 2 * n + 1
+        weight = 20 / (t + 20) if total_steps or restart_every else 1 / n
+        mean_D += weight * (ratio * G - mean_D)
+        mean_G += weight * (G - mean_G)
+        S, highest = (
+            min((before / R) ** 2 * S + ratio * G, n * mean_D),
+            max(highest, mean_G),
+        )
+
+        delay = 5 * restart_every if restart_every else 15
+        decay = (1 + n / delay * np.sqrt(mean_G / highest)) ** -0.5
+        if total_steps:
+            decay = max(total_steps - t, 1) / total_steps
+        decay *= min((t + 1) / warmup_steps, 1) if warmup_steps else 1
+        decay *= 1 - t % restart_every / restart_every if restart_every else 1
+        eta = decay * 1.2 * R * np.sqrt(mean_D / (mean_G * S))
+        eta = min(eta, ratio if gamma_max else ratio / 2) / c_scale
 
 
 def sps(c=0.5, cap=np.inf, growth=np.inf):

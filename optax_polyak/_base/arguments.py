@@ -18,6 +18,10 @@ _REMEDIES = {
     "full_grad_fn": "pass update(..., full_grad_fn=lambda p: jax.grad(loss)(p, data))",
     "grad_fn": "pass the batch's gradient function as update(..., grad_fn=jax.grad(loss))",
 }
+OUTDATED = (
+    "`state` is from an earlier release, or of another optimizer: "
+    "convert a stored state with polyak.migrate(opt.init(params), state)."
+)
 _LOOKAHEAD = (
     " optax.lookahead drops all keywords: build it in the step, around "
     "opt._replace(update=functools.partial(opt.update, value=loss))."
@@ -70,10 +74,7 @@ def without_aux(output: Any) -> Any:
 
 def require_current(state: optax.OptState, kind: type) -> None:
     if not isinstance(state, kind):
-        raise TypeError(
-            "`state` is from an earlier release, or of another optimizer: "
-            "convert a stored state with polyak.migrate(opt.init(params), state)."
-        )
+        raise TypeError(OUTDATED)
 
 
 def check_unmasked(tree: Tree) -> None:

@@ -93,13 +93,13 @@ def fit(updates: Tree, grad: Tree, params: Tree) -> Fit:
     return Fit(cosine**3 / size, 1 - cosine**4, decays, is_zero)
 
 
-def fit_on_sample(updates: Tree, grad: Tree, params: Tree) -> Fit:
-    """From each leaf's first rows. That is enough to tell weight decay, and far faster."""
+def sample(*trees: Tree) -> list[list[jax.Array]]:
+    """For each tree, the first rows of each leaf."""
 
     def first_rows(*row: Any) -> Any:
         if (size := np.size(row[0])) <= _SAMPLE or is_sharded(row):
             return row
         return [x[: 2 + _SAMPLE * len(x) // size] for x in row]
 
-    rows = map(first_rows, *map(jax.tree.leaves, (updates, grad, params)))
-    return fit(*map(list, zip(*rows, strict=True)))
+    rows = [*map(first_rows, *map(jax.tree.leaves, trees))]
+    return [[row[k] for row in rows] for k in range(len(trees))]

@@ -123,10 +123,11 @@ class Descent:
             is_due = usable | (is_finite & (d.signed_slope == 0) & ~is_back)
             scales = trained.completed(f.scales.entries())
             move = redirected(self.prox, params, move, params, eta, scales, when=is_due)
+        memory = optax.tree.where(usable, step.state, self.rule.skip(memory, step.state))
         return move, DescentState(
             learning_rate=eta,
             num_skipped=increment(state.num_skipped, ~usable & ~is_back),
-            rule=optax.tree.where(usable, step.state, self.rule.skip(memory, step.state)),
+            rule=self.rule.after_step(memory, f, trained.select(move)),
             estimator=self.estimator.after_step(estimator, f, trained.select(move)),
             direction=direction,
             uphill_votes=votes,

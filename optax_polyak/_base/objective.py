@@ -37,8 +37,6 @@ class Step(NamedTuple):
     size: jax.Array  # η, before any cap
     is_usable: jax.Array  # otherwise the step is skipped
     state: Any
-    ratio: Any = None  # the step size that this batch alone suggests
-    is_resolved: Any = True  # otherwise that ratio is mostly rounding error
     repeats: Any = False  # whether to take the last step size again, in place of η
     direction: Direction | None = None  # if the rule chooses its own
 
@@ -62,7 +60,6 @@ class Objective:
     goes_back: Any = False  # whether that move replaces the step
     restarts: Any = False  # whether a decay of the step size should start again
     at_snapshot: Any = None  # what the estimator has measured there for its own rule
-    is_noisy: ClassVar[bool] = True  # its gradient does not vanish at the minimum
 
     @property
     def value(self) -> jax.Array:
@@ -131,6 +128,10 @@ class Rule:
         """The state after a skipped step."""
         return old
 
+    def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
+        """The state, given the update that is returned after any cap and momentum."""
+        return state
+
     @property
     def searches(self) -> bool:
         """Whether it evaluates the objective at trial points."""
@@ -153,6 +154,9 @@ class Wrapper(Rule):
     def skip(self, old: Any, new: Any) -> Any:
         return old._replace(inner_state=self.inner.skip(old.inner_state, new.inner_state))
 
+    def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
+        return state._replace(inner_state=self.inner.after_step(state.inner_state, f, step))
+
 
 class Estimator:
     """This one takes the batch's loss as it is. Variance reduction is a subclass."""
@@ -174,7 +178,8 @@ class Estimator:
         if g is batch.updates or x is None:
             return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
         # Weight decay that comes first in a chain belongs to the objective.
-        chain = chains.fit_on_sample(batch.updates, g, x)
+        # A sample is enough to tell that, and is far faster.
+        chain = chains.fit(*chains.sample(batch.updates, g, x))
         penalty = chain.penalty(x)
 
         def fn(y: Tree) -> jax.Array:

@@ -18,6 +18,7 @@ _COUNT: _Rule = (
     "a whole number, 1 or more (round a ratio with //)",
     lambda x: (x >= 1) & (x < 2**31) & (x == np.floor(x)),
 )
+_LEAST_SCALE = np.float32(0.02)  # This is the least `c_scale` that the paper names.
 _RULES: dict[str, _Rule] = {
     "a": _NON_NEGATIVE,
     "b0": _NON_NEGATIVE,
@@ -87,3 +88,15 @@ def check_settings(**settings: Any) -> None:
 
 def check_optional(**settings: Any) -> None:
     check_settings(**{k: v for k, v in settings.items() if v is not None})
+
+
+def check_constant(c_scale: Any, c: Any) -> None:
+    check_settings(c_scale=c_scale)
+    check_optional(c=c)
+    if c is not None and concrete(c_scale) not in (None, 1):
+        raise ValueError("`c` replaces `c_scale`: give only one of them.")
+    if (scale := concrete(c_scale)) is not None and scale < _LEAST_SCALE:
+        raise ValueError(
+            f"`c_scale` is {scale:g}, but it is no learning rate: it divides the step "
+            "size. Leave it out, or give the paper's constant as `c=` if you mean it."
+        )

@@ -60,7 +60,7 @@ def adasps_adam(
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS along Adam's direction. It is our heuristic for networks, with no proof.
 
-    It is `adasps` with its safeguards, restarts, momentum and the direction
+    It is `adasps` with its default rule, restarts, momentum and the direction
     :math:`g/\sqrt{v}`, where :math:`v` is Adam's running mean of :math:`g^2`. After a step
     of size :math:`\eta`, weight decay multiplies the weights by :math:`1 - \eta \lambda`.
     The step size falls to 0 in each epoch, so evaluate and save at the end of one.
@@ -71,7 +71,7 @@ def adasps_adam(
     Args:
         restart_every: The number of steps in an epoch.
         c_scale: Divides the step size. The default is below 1 because momentum averages
-            out the noise.
+            out the noise, so that a step may exceed its own batch's Polyak step.
         f_min: A lower bound of every batch's loss.
         momentum: The coefficient of heavy-ball momentum.
         b2: The decay rate of v.

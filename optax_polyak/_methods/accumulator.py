@@ -5,14 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_polyak._base import settings
 from optax_polyak._base.objective import Rule
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
 from optax_polyak._base.trees import Tree, scalar_dtype
-
-_LEAST_SCALE = np.float32(0.02)  # the least `c_scale` that the paper names
 
 
 class Accumulator(NamedTuple):
@@ -43,24 +40,13 @@ class Decaying(Rule):
     restart_every: Scalar | None
 
     def __post_init__(self) -> None:
-        settings.check_settings(c_scale=self.c_scale)
-        settings.check_optional(c=self.c, restart_every=self.restart_every)
-        if self.c is not None and settings.concrete(self.c_scale) not in (None, 1):
-            raise ValueError("`c` replaces `c_scale`: give only one of them.")
-        if (scale := settings.concrete(self.c_scale)) is not None and scale < _LEAST_SCALE:
-            raise ValueError(
-                f"`c_scale` is {scale:g}, but it is no learning rate: it divides the step "
-                "size. Leave it out, or give the paper's constant as `c=` if you mean it."
-            )
+        settings.check_constant(self.c_scale, self.c)
+        settings.check_optional(restart_every=self.restart_every)
 
     def init(self, params: Tree) -> Any:
         dtype = scalar_dtype(params)
         S_0, eta = (jnp.zeros([], dtype) for _ in range(2))
         return Accumulator(Sum.zero(dtype), S_0, eta, counter())
-
-    def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
-        """η over the batch's ratio, before the minimum with η_{t−1}."""
-        raise NotImplementedError
 
     def constant(self, first: jax.Array) -> jax.Array:
         """The paper's c_p or c_l: c_scale/first, unless `c` is given."""
@@ -79,12 +65,4 @@ class Decaying(Rule):
     def restart(self, state: Any, when: jax.Array) -> Any:
         if self.restart_every is not None:  # which alone decides
             return state
-        memory = self.memory(state)
-        memory = memory._replace(since_start=jnp.where(when, 0, memory.since_start))
-        return self.with_memory(state, memory)
-
-    def memory(self, state: Any) -> Accumulator:
-        return state
-
-    def with_memory(self, state: Any, memory: Accumulator) -> Any:
-        return memory
+        return state._replace(since_start=jnp.where(when, 0, state.since_start))

@@ -8,51 +8,52 @@ import optax
 
 from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.devices import AxisName
-from optax_polyak._base.objective import Direction, Objective, Step
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, is_positive, positive_or, scalar
 from optax_polyak._base.trees import Tree
-from optax_polyak._methods.accumulator import Accumulator, Decaying
-from optax_polyak._methods.armijo import Armijo, Searching, SearchState
+from optax_polyak._methods.accumulator import Decaying
+from optax_polyak._methods.annealing import Annealing
+from optax_polyak._methods.armijo import Armijo, Search, Searching, SearchState
+from optax_polyak._methods.cautious_search import CautiousSearch
 from optax_polyak._methods.line import Line
-from optax_polyak._methods.safeguards import safeguarded
-from optax_polyak._methods.smoothness import LOWERED, unless_kink
+from optax_polyak._methods.measured_constant import MeasuredConstant
 
 
 @dataclasses.dataclass(frozen=True)
 class AdaSLS(Searching, Decaying):
     armijo: Armijo
-    suspect: float = LOWERED  # a γ that would lower η to this share is tested for a kink
+
+    def init(self, params: Tree) -> SearchState:
+        return SearchState.first(params, super().init(params))
 
     def step_size(self, state: SearchState, f: Objective, d: Direction) -> Step:
-        memory, line = state.memory, Line.of(f, d)
-        search = self.armijo.search(line, state.armijo_step)
-        # Not in the paper: a kink in the loss must not lower η for good.
-        S, S_0 = memory.add(jnp.zeros_like(memory.S_0))
-        search = unless_kink(search, line, state, self.decay(S.total, S_0), self.suspect)
-
+        memory, search = state.memory, self.search(Line.of(f, d), state)
         decrease = search.gamma * d.slope * f.unit  # γ·‖g‖²
         S, S_0 = memory.add(decrease)
         eta = jnp.minimum(search.gamma * self.decay(S.total, S_0), memory.previous)
         eta = jnp.where(is_positive(decrease), eta, 0)
         return search.step(eta, state, self.remember(memory, S, S_0, eta))
 
+    def search(self, line: Line, state: SearchState) -> Search:
+        return self.armijo.search(line, state.armijo_step)
+
     def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
+        """1/(c_l·√S)"""
         rho = scalar(self.armijo.slope_rtol, S.dtype)
         c_l = self.constant(rho * jnp.sqrt(positive_or(S_0, 1)))
         return 1 / (c_l * jnp.sqrt(positive_or(S, 1)))
 
-    def init(self, params: Tree) -> SearchState:
-        return SearchState.first(params, super().init(params))
-
-    def memory(self, state: SearchState) -> Accumulator:
-        return state.memory
-
-    def with_memory(self, state: SearchState, memory: Accumulator) -> SearchState:
-        return state._replace(memory=memory)
+    def restart(self, state: SearchState, when: jax.Array) -> SearchState:
+        return state._replace(memory=super().restart(state.memory, when))
 
 
-# With the safeguards one short γ hardly lowers η, and half of all γ are below the typical.
-_SUSPECT = {True: 0.25, False: LOWERED}
+def _rule(
+    safeguard: bool, c_scale: Scalar, c: Scalar | None, annealing: Annealing, armijo: Armijo
+) -> Rule:
+    if safeguard:  # At ρ = 1/2, γ ends at the minimum of a parabola, so all of it is safe.
+        return CautiousSearch(MeasuredConstant(c_scale, c, annealing, own_share=1), armijo)
+    annealing.refuse()
+    return AdaSLS(c_scale, c, annealing.restart_every, armijo)
 
 
 def scale_by_adasls(
@@ -95,8 +96,8 @@ def scale_by_adasls(
         Array(-0.5, dtype=float32)
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    paper = AdaSLS(c_scale, c, restart_every, armijo, _SUSPECT[safeguard])
-    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
+    annealing = Annealing(total_steps, warmup_steps, restart_every)
+    rule = _rule(safeguard, c_scale, c, annealing, armijo)
     return descend(Descent(rule, sign=1), axis_name=axis_name)
 
 
@@ -118,16 +119,27 @@ def adasls(
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSLS: SGD with a line search, and a decay that acts only if batches disagree.
 
-    By default it adds safeguards to the paper's rule: a warm-up, the step size of a typical
-    batch in place of the worst one's, and a new decay whenever the loss has fallen.
-    ``safeguard=False`` is the paper's rule below, and the proofs are for that alone.
-
     Use it in place of `adasps` when the loss has no known lower bound. With :math:`f_t` and
     :math:`g_t` the batch's loss and gradient, an Armijo line search finds a
     :math:`\gamma_t` with
-    :math:`f_t(x_t - \gamma_t g_t) \le f_t(x_t) - \rho \gamma_t \|g_t\|^2`. With :math:`S_t`
-    the sum of :math:`\gamma_s \|g_s\|^2` up to step :math:`t`, the step is
-    :math:`x_{t+1} = x_t - \eta_t g_t`, where
+    :math:`f_t(x_t - \gamma_t g_t) \le f_t(x_t) - \rho \gamma_t \|g_t\|^2`. Let
+    :math:`G_t = \|g_t\|^2` and :math:`D_t = \gamma_t G_t`. The step is
+    :math:`x_{t+1} = x_t - \eta_t g_t`.
+
+    By default the paper's constant is measured from :math:`R_t`, the furthest distance from
+    the start so far, as in DoG. The sum :math:`S_t` of the :math:`D_t` forgets as that
+    distance grows, as in DoWG. With a bar for a running mean, and the decay of `adasps`,
+
+    .. math::
+
+        \eta_t = \min\left(1.2\, \text{decay}_t\, R_t
+        \sqrt{\frac{\bar D_t}{\bar G_t S_t}},\; \gamma_t\right).
+
+    This rule is our heuristic, and keeps one copy of the parameters. If a search fails or
+    ends at a kink, it takes half the step of a typical :math:`\gamma`.
+
+    ``safeguard=False`` is the paper's rule, and the proofs are for that alone. With
+    :math:`S_t = D_0 + \dots + D_t`, it is
 
     .. math::
 
@@ -150,19 +162,22 @@ def adasls(
     The proofs do not cover `restart_every`, `momentum` or `direction`.
 
     `update` needs `params`, ``value=``, ``value_fn=`` and the keywords that `value_fn`
-    names, such as ``batch=``. A step whose search fails is skipped.
+    names, such as ``batch=``. A step is skipped if its search finds no finite loss, and
+    in the paper's rule if the search fails at all.
 
     Args:
-        c_scale: Divides the step size. It is no learning rate, and a value below 0.02 is
-            refused. The proofs ask for 1 or more.
-        total_steps: The number of steps in the run, if it is known. The step size is then
-            longer at first, and falls linearly to 0. Past the end it stays near 0.
+        c_scale: Divides the step size, and by default multiplies R. A value below 0.02 is
+            refused as a mistaken learning rate, and by default one above 50 as a mistaken
+            `total_steps`. The proofs ask for 1 or more.
+        total_steps: The number of steps in the run, if it is known. The step size then
+            falls linearly to 0. Past the end it stays near 0.
         safeguard: False gives the paper's algorithm, iterate for iterate.
         c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
-        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
-            so far takes the place of its first term, and the step size may rise again.
-        warmup_steps: The length of the warm-up. None is 20 steps, or a fifth of
-            `total_steps` if that is less.
+        restart_every: Lets the step size rise again after this many steps, usually an
+            epoch. By default it falls linearly to 0 in each period. In the paper's rule,
+            the sum so far takes the place of its first term.
+        warmup_steps: Multiplies the step size by a ramp from 0 to 1 of this length. None is
+            no ramp, since the step size starts small anyway.
         max_learning_rate: γ_max, the longest trial step. With None the search has no upper
             bound.
         decrease_factor: β, the ratio of one trial step to the next longer one.
@@ -196,10 +211,16 @@ def adasls(
     References:
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
+
+        Ivgi, Hinder and Carmon, DoG is SGD's Best Friend: A Parameter-Free Dynamic Step
+        Size Schedule, ICML, 2023.
+
+        Khaled, Mishchenko and Jin, DoWG Unleashed: An Efficient Universal Parameter-Free
+        Gradient Descent Method, NeurIPS, 2023.
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    paper = AdaSLS(c_scale, c, restart_every, armijo, _SUSPECT[safeguard])
-    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
+    annealing = Annealing(total_steps, warmup_steps, restart_every)
+    rule = _rule(safeguard, c_scale, c, annealing, armijo)
     return descend(
         Descent(rule, direction=direction, momentum=momentum), axis_name=axis_name
     )

@@ -1,17 +1,17 @@
 """AdaSPS: the paper's Algorithm 2, and with restarts its Algorithm 5."""
 
-import jax
 import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.devices import AxisName
-from optax_polyak._base.objective import Direction, Objective, Step
+from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.scalars import Scalar, is_positive
 from optax_polyak._methods.accumulator import Accumulator, Decaying
+from optax_polyak._methods.annealing import Annealing
 from optax_polyak._methods.lower_bound import CorrectedBound
+from optax_polyak._methods.measured_constant import MeasuredConstant
 from optax_polyak._methods.polyak_ratio import Polyak
-from optax_polyak._methods.safeguards import safeguarded
 
 
 class AdaSPS(Decaying):
@@ -20,13 +20,16 @@ class AdaSPS(Decaying):
     def step_size(self, state: Accumulator, f: Objective, d: Direction) -> Step:
         D, ratio, is_usable = Polyak.of(f, d)  # D = f_i(x_t) − ℓ*, and D/‖g‖²
         S, S_0 = state.add(D)
-        eta = jnp.minimum(ratio * self.decay(S.total, S_0), state.previous)
-        state = self.remember(state, S, S_0, eta)
-        return Step(eta, is_usable & is_positive(eta), state, ratio)
-
-    def decay(self, S: jax.Array, S_0: jax.Array) -> jax.Array:
         c_p = self.constant(jnp.sqrt(S_0))
-        return 1 / (c_p * jnp.sqrt(S))
+        eta = jnp.minimum(ratio / (c_p * jnp.sqrt(S.total)), state.previous)
+        return Step(eta, is_usable & is_positive(eta), self.remember(state, S, S_0, eta))
+
+
+def _rule(safeguard: bool, c_scale: Scalar, c: Scalar | None, annealing: Annealing) -> Rule:
+    if safeguard:
+        return CorrectedBound(MeasuredConstant(c_scale, c, annealing), finds_stalls=True)
+    annealing.refuse()
+    return CorrectedBound(AdaSPS(c_scale, c, annealing.restart_every), finds_stalls=False)
 
 
 def scale_by_adasps(
@@ -65,9 +68,7 @@ def scale_by_adasps(
         >>> opt.update(2 * x, opt.init(x), value=4.0, grad=2 * x)[0].round(3)
         Array([-1.], dtype=float32)
     """
-    paper = AdaSPS(c_scale, c, restart_every)
-    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
-    rule = CorrectedBound(rule, finds_stalls=safeguard)
+    rule = _rule(safeguard, c_scale, c, Annealing(total_steps, warmup_steps, restart_every))
     return descend(
         Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate, sign=1),
         axis_name=axis_name,
@@ -90,14 +91,25 @@ def adasps(
 ) -> optax.GradientTransformationExtraArgs:
     r"""AdaSPS: SGD with a Polyak step size that decays only if the batches disagree.
 
-    By default it adds safeguards to the paper's rule: a warm-up, the step size of a typical
-    batch in place of the worst one's, and a new decay whenever the loss has fallen. It
-    also lowers an `f_min` at which the loss stalls. ``safeguard=False`` is the paper's
-    rule below, and the proofs are for that alone.
-
     Use it for a stream of batches whose loss has a known lower bound. With :math:`f_t` and
-    :math:`g_t` the batch's loss and gradient, :math:`D_t = f_t - f_{\min}` and
-    :math:`S_t = D_0 + \dots + D_t`, the step is :math:`x_{t+1} = x_t - \eta_t g_t`, where
+    :math:`g_t` the batch's loss and gradient, let :math:`D_t = f_t - f_{\min}` and
+    :math:`G_t = \|g_t\|^2`. The step is :math:`x_{t+1} = x_t - \eta_t g_t`.
+
+    By default the paper's constant is measured from :math:`R_t`, the furthest distance from
+    the start so far, as in DoG. The sum :math:`S_t` of the :math:`D_t` forgets as that
+    distance grows, as in DoWG. With a bar for a running mean,
+
+    .. math::
+
+        \eta_t = \min\left(1.2\, \text{decay}_t\, R_t
+        \sqrt{\frac{\bar D_t}{\bar G_t S_t}},\; \frac{D_t}{2 G_t}\right).
+
+    The decay is :math:`1 - t/T` in a run of :math:`T` steps. If the length is unknown, it
+    falls as :math:`1/\sqrt{t}` unless the gradients vanish. This rule is our heuristic, and
+    keeps one copy of the parameters. It also lowers an `f_min` at which the loss stalls.
+
+    ``safeguard=False`` is the paper's rule, and the proofs are for that alone. With
+    :math:`S_t = D_0 + \dots + D_t`, it is
 
     .. math::
 
@@ -119,22 +131,25 @@ def adasps(
 
     The proofs do not cover `restart_every`, `max_learning_rate`, `momentum` or `direction`.
 
-    `update` needs ``value=``, the batch's loss. Passing ``f_min=`` there gives the batch
-    its own bound. A step is skipped if its :math:`D_t` or gradient is 0, or is not finite.
-    A loss below `f_min` lowers the bound.
+    `update` needs ``value=``, the batch's loss, and also `params` if a later link changes
+    the update. Passing ``f_min=`` there gives the batch its own bound. A step is skipped if
+    its :math:`D_t` or gradient is 0, or is not finite. A loss below `f_min` lowers the
+    bound.
 
     Args:
-        c_scale: Divides the step size. It is no learning rate, and a value below 0.02 is
-            refused. The proofs ask for 1 or more.
-        total_steps: The number of steps in the run, if it is known. The step size is then
-            longer at first, and falls linearly to 0. Past the end it stays near 0.
+        c_scale: Divides the step size, and by default multiplies R. A value below 0.02 is
+            refused as a mistaken learning rate, and by default one above 50 as a mistaken
+            `total_steps`. The proofs ask for 1 or more.
+        total_steps: The number of steps in the run, if it is known. The step size then
+            falls linearly to 0. Past the end it stays near 0.
         safeguard: False gives the paper's algorithm, iterate for iterate.
         f_min: A lower bound of every batch's loss.
         c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
-        restart_every: Restarts the decay after this many steps, usually an epoch: the sum
-            so far takes the place of its first term, and the step size may rise again.
-        warmup_steps: The length of the warm-up. None is 20 steps, or a fifth of
-            `total_steps` if that is less.
+        restart_every: Lets the step size rise again after this many steps, usually an
+            epoch. By default it falls linearly to 0 in each period. In the paper's rule,
+            the sum so far takes the place of its first term.
+        warmup_steps: Multiplies the step size by a ramp from 0 to 1 of this length. None is
+            no ramp, since the step size starts small anyway.
         max_learning_rate: An upper bound on the step size.
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
@@ -165,9 +180,13 @@ def adasps(
     References:
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
+
+        Ivgi, Hinder and Carmon, DoG is SGD's Best Friend: A Parameter-Free Dynamic Step
+        Size Schedule, ICML, 2023.
+
+        Khaled, Mishchenko and Jin, DoWG Unleashed: An Efficient Universal Parameter-Free
+        Gradient Descent Method, NeurIPS, 2023.
     """
-    paper = AdaSPS(c_scale, c, restart_every)
-    rule = safeguarded(paper, safeguard, warmup_steps, total_steps)
-    rule = CorrectedBound(rule, finds_stalls=safeguard)
+    rule = _rule(safeguard, c_scale, c, Annealing(total_steps, warmup_steps, restart_every))
     parts = Descent(rule, f_min=f_min, max_learning_rate=max_learning_rate)
     return descend(parts, direction=direction, momentum=momentum, axis_name=axis_name)

@@ -9,6 +9,7 @@ w ← x_t, with probability p                           `snapshots.py`
 """
 
 import chex
+import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.descent import Descent
@@ -16,9 +17,20 @@ from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasls import AdaSLS
-from optax_polyak._methods.armijo import Armijo
+from optax_polyak._methods.armijo import Armijo, Search, SearchState
+from optax_polyak._methods.line import Line
 from optax_polyak._methods.proxy import on_proxy
+from optax_polyak._methods.smoothness import unless_kink
 from optax_polyak._methods.snapshots import RefreshProb
+
+
+class _PastKinks(AdaSLS):
+    """Not in the paper: a kink in the loss does not lower η for good."""
+
+    def search(self, line: Line, state: SearchState) -> Search:
+        S, S_0 = state.memory.add(jnp.zeros_like(state.memory.S_0))
+        per_gamma = self.decay(S.total, S_0)
+        return unless_kink(super().search(line, state), line, state.memory.eta, per_gamma)
 
 
 @injects_raw_key
@@ -117,5 +129,5 @@ def adasvrls(
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    rule = AdaSLS(c_scale, c, restart_every, armijo)
+    rule = _PastKinks(c_scale, c, restart_every, armijo)
     return on_proxy(Descent(rule, direction=direction), refresh_prob, mu, key, axis_name)

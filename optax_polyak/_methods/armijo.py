@@ -45,7 +45,7 @@ class Search(NamedTuple):
     is_resolved: jax.Array  # the required decrease is well above rounding error
     is_credible: jax.Array  # the loss fell, or no step was rejected
     num_trials: jax.Array
-    met_kink: Any = False
+    hit_wall: jax.Array  # the loss at the shortest rejected step was not finite
 
     def step(self, eta: jax.Array, old: "SearchState", memory: Any) -> Step:
         """A search that is not resolved gives no information, so nothing is remembered.
@@ -56,18 +56,16 @@ class Search(NamedTuple):
         can_repeat = has_step | (is_positive(eta) & self.is_credible)
         usable = self.is_found & jnp.where(self.is_resolved, is_positive(eta), can_repeat)
         new = optax.tree.where(
-            self.is_resolved, (self.gamma, self.met_kink, memory), old[1:]
+            self.is_resolved, (self.gamma, old.met_kink, memory), old[1:]
         )
         state = SearchState(self.num_trials, *new)
-        return Step(
-            eta, usable, state, self.gamma, self.is_resolved, ~self.is_resolved & has_step
-        )
+        return Step(eta, usable, state, repeats=~self.is_resolved & has_step)
 
 
 class SearchState(NamedTuple):
     num_linesearch_steps: jax.Array  # losses that the last search evaluated
     armijo_step: jax.Array  # γ_prev, or 0 before the first resolved search
-    met_kink: jax.Array  # at the last test of smoothness
+    met_kink: jax.Array  # at the last test of smoothness by `CautiousSearch`
     memory: Any  # the rule's own
 
     @classmethod
@@ -110,10 +108,14 @@ class Armijo:
     def _needs_cap(self) -> bool:
         return self.growth is not None or not self.warm_start
 
+    def longest(self, dtype: Any) -> jax.Array:
+        """γ_max, or +∞ if there is none."""
+        cap = self.max_learning_rate
+        return scalar(jnp.inf if cap is None else cap, dtype)
+
     def _grid(self, line: Line, previous: jax.Array) -> tuple[jax.Array, jax.Array, Any]:
         """The anchor, the first trial, and whether the anchor is the longest step."""
-        dtype, cap = previous.dtype, self.max_learning_rate
-        cap = scalar(jnp.inf if cap is None else cap, dtype)
+        dtype, cap = previous.dtype, self.longest(previous.dtype)
         guess = positive_or(previous, 1 / line.slope)
         anchor = jnp.where(cap == jnp.inf, guess, cap)
         if self.growth is not None:
@@ -202,6 +204,5 @@ class Armijo:
         if (g := line.f.batch_grad) is not line.f.grad:
             is_resolved &= dot(g, g, dtype, line.f.unit) > 0
         rejected = jnp.where(bracket.accepted == first, jnp.inf, gamma / beta)
-        return Search(
-            gamma, rejected, is_found, is_resolved, is_credible, bracket.num_trials
-        )
+        verdicts = is_found, is_resolved, is_credible
+        return Search(gamma, rejected, *verdicts, bracket.num_trials, bracket.hit_wall)

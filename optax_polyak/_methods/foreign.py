@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base.arguments import OUTDATED
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
 from optax_polyak._base.readout import INJECTED
 from optax_polyak._base.scalars import positive_or, safe_sqrt, scalar
-from optax_polyak._base.trees import Tree, cast_like, dot, scalar_dtype, scale, widen
+from optax_polyak._base.trees import Tree, cast_like, dot, paths, scalar_dtype, scale, widen
 
 # `optax.tree.get` raises if a state has a name twice, so the inner state gives these up.
 _SHOWN = re.compile("(inner_)*(learning_rate|num_skipped)")
@@ -46,8 +47,10 @@ def _renamed(state: optax.OptState) -> Tree:
 
 def _restored(stored: Tree, like: optax.OptState) -> optax.OptState:
     leaves, structure = jax.tree.flatten(like)
-    places = jax.tree.leaves(_renamed(jax.tree.unflatten(structure, range(len(leaves)))))
-    by_place = dict(zip(places, jax.tree.leaves(stored), strict=True))
+    places = _renamed(jax.tree.unflatten(structure, range(len(leaves))))
+    if paths(places) != paths(stored):
+        raise TypeError(OUTDATED)
+    by_place = dict(zip(*map(jax.tree.leaves, (places, stored)), strict=True))
     return jax.tree.unflatten(structure, [by_place[k] for k in sorted(by_place)])
 
 

@@ -30,8 +30,6 @@ class Proxy(Objective):
     Our own rules leave out that offset, which costs precision.
     """
 
-    is_noisy = False
-
     def __call__(self, params: Tree) -> jax.Array:
         return self.fn(params) + self.offset
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from optax_polyak._base.branching import run_if, run_while
 from optax_polyak._base.scalars import counter
-from optax_polyak._methods.armijo import Search, SearchState
+from optax_polyak._methods.armijo import Search
 from optax_polyak._methods.line import Line
 
 _NEAR = 1 / 32  # of the rejected step: there a smooth loss curves equally on both sides
@@ -22,9 +22,7 @@ _WALL = 100  # times e, when the step doubles; a parabola gives 4 and a kink abo
 _FITS = 2  # windows in a row that must be parabolas; kinks pass one in 200 by chance
 _VISIBLE = 16  # times the noise: a smaller bend is too rough to be judged
 _MAX_HALVINGS = 12
-LOWERED = 0.95  # of η: a search that would take it below this is tested
-# Steps. In these the safeguards' mean is short, and would follow γ down into a kink.
-_EARLY = 50
+_LOWERED = 0.95  # A search that would take η below this share of itself is tested.
 _MOST_POLYAK = 4  # at ρ = 1/2 that is twice Polyak's step, beyond which steps diverge
 
 
@@ -111,23 +109,18 @@ def is_smooth(
     return is_rounded | is_wall | (zoom.fits == _FITS), len(steps) + 2 * zoom.halvings
 
 
-def unless_kink(
-    search: Search, line: Line, state: SearchState, per_gamma: jax.Array, suspect: float
-) -> Search:
-    """If a kink or a jump made γ so short that η would fall, replaces γ.
+def unless_kink(search: Search, line: Line, eta: jax.Array, per_gamma: jax.Array) -> Search:
+    """If a kink or a jump made γ so short that the paper's η would fall, replaces γ.
 
-    `per_gamma` is η/γ with the sums as they are. The replacement leaves η to the decay
-    alone. So that a step size which is too long can still fall, it is at most a multiple of
-    Polyak's step |f|/‖g‖². After the first steps, and unless the last test found a kink, γ
-    is only tested if it would lower η to the share `suspect`.
+    `eta` is η_{t−1}, and `per_gamma` is η/γ with the sums as they are. The replacement
+    leaves η to the decay alone. So that a step size which is too long can still fall, it is
+    at most a multiple of Polyak's step |f|/‖g‖².
     """
-    f, eta = line.f, state.memory.eta
-    is_first = eta == 0
+    f, is_first = line.f, eta == 0
     if f.cap is not None:  # which gives even the first search a step size to keep
         eta = jnp.where(is_first, f.cap(f, line.d), eta)
     neutral = eta / per_gamma
-    is_strict = state.met_kink | (state.memory.since_start < _EARLY)
-    is_short = search.gamma < jnp.where(is_strict, LOWERED, suspect) * neutral
+    is_short = search.gamma < _LOWERED * neutral
     is_tested = is_short & (search.rejected < jnp.inf) & (search.is_resolved | is_first)
     neutral = jnp.minimum(neutral, _MOST_POLYAK / line.slope)
     is_trusted, num_probes = run_if(
@@ -139,5 +132,4 @@ def unless_kink(
         gamma=jnp.where(is_trusted, search.gamma, neutral),
         is_resolved=search.is_resolved | ~is_trusted,
         num_trials=search.num_trials + num_probes,
-        met_kink=jnp.where(is_tested, ~is_trusted, state.met_kink),
     )

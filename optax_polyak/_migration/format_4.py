@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from optax_polyak._methods.foreign import original_name
+from optax_polyak._migration.format_5 import measured
 from optax_polyak._migration.paths import Leaves, Path, Source, below, under
 
 _SNAPSHOT = (
@@ -34,29 +35,35 @@ def _accumulator(old: Source) -> Leaves:
     }
 
 
-def _wrapper(like: Leaves, inner: Leaves) -> Leaves:
-    """The safeguards and the correction of `f_min` are new, and have measured nothing.
+def _memory(like: Leaves, old: Source) -> Leaves:
+    """For today's default, a run that has begun is past its warm-up.
 
-    A run that has begun counts as a long one, so it does not warm up again.
+    Its steps were not counted. S/S₀ stands in for their number, but with too few the step
+    size would leave its last value at once.
     """
-    new = {path: np.int32(0) for path in like if path[0] != "inner_state"}
-    if ("num_terms",) in like:
-        (path,) = (path for path in inner if path[-1] == "eta")
-        new["num_terms",] = np.int32(1000 * (inner[path] > 0))
-    return new | under(("inner_state",), inner)
+    paper = _accumulator(old)
+    if ("R",) not in like:
+        return paper
+    S_0 = paper["S_0",]
+    n = np.where(
+        S_0 > 0, np.maximum(paper["S", "total"] / np.where(S_0 > 0, S_0, 1), 30), 0
+    )
+    return measured(like, np.int32(0), np.int32(10**9 * (S_0 > 0)), n)
 
 
 def _rule(like: Leaves, old: Source) -> Leaves:
     """`like` and the result are the rule's own state."""
-    if inner := below(like, ("inner_state",)):
-        return _wrapper(like, _rule(inner, old))
+    if inner := below(like, ("inner_state",)):  # The correction of `f_min` is new.
+        new = {path: np.int32(0) for path in like if path[0] != "inner_state"}
+        return new | under(("inner_state",), _rule(inner, old))
     if ("num_linesearch_steps",) in like:
         search = old.move("num_linesearch_steps", "armijo_step")
         search["met_kink",] = np.False_
-        memory = _accumulator(old / "memory") if below(like, ("memory",)) else {}
-        return search | under(("memory",), memory)
-    if ("S_0",) in like:
-        return _accumulator(old / "memory")
+        if memory := below(like, ("memory",)):
+            search |= under(("memory",), _memory(memory, old / "memory"))
+        return search
+    if ("S_0",) in like or ("R",) in like:
+        return _memory(like, old / "memory")
     if ("smallest_ratio",) in like:  # which was negated below `f_min`
         ratio = abs(np.asarray(old.take("memory", "smallest_ratio")))
         return {("smallest_ratio",): ratio} | (old / "memory").move("num_steps")

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from optax_polyak._base.keys import key_data
-from optax_polyak._migration import format_2, format_4
+from optax_polyak._migration import format_2, format_4, format_5
 from optax_polyak._migration.paths import Path, by_path, mismatch
 
 # Each may be cast to its own kind or a later one.
@@ -80,7 +80,7 @@ def migrate(like: optax.OptState, stored: Any) -> optax.OptState:
     """
     wanted = by_path(like)
     found = format_4.upgrade(wanted, format_2.upgrade(wanted, by_path(stored)))
-    leaves = []
+    found, leaves = format_5.upgrade(wanted, found), []
     for path, leaf in wanted.items():
         if path not in found:
             raise mismatch(path, "the stored state has no such array")

@@ -126,13 +126,20 @@ def test_a_state_stored_with_its_next_iterate(path):
         np.testing.assert_allclose(moved, stored["next"], rtol=1e-3)
 
 
-@each(["adasps", "adasls", "adasps-warming", "adasps_adam"])
-def test_a_migrated_state_does_not_warm_up_again(name):
+DEFAULT_RULE = {
+    *("adasps", "adasls", "adasps-warming", "adasls-warmed", "adasps_adam"),
+    *("adasps+length", "adasls+length", "adasps+momentum", "adasls+direction"),
+}
+
+
+@cases(("release", "name"), [x for x in STORED if x[1] in DEFAULT_RULE])
+def test_a_migrated_state_goes_on_near_its_last_step_size(release, name):
     advance, like = runs.stepper(name)
-    run = polyak.migrate(like, pickled(name, RELEASES[-1]))
-    states = run[1], advance(run, runs.BATCHES[12:13])[1]
-    before, after = (optax.tree.get(state, "learning_rate") for state in states)
-    assert after > 0.03 * before
+    run = polyak.migrate(like, pickled(name, release))
+    before = optax.tree.get(run[1], "learning_rate")
+    for rows in runs.BATCHES[12:15]:
+        run = advance(run, [rows])
+        assert before / 4 < optax.tree.get(run[1], "learning_rate") < 2 * before
 
 
 @cases(("release", "name"), [x for x in STORED if x[1] in runs.FITS])

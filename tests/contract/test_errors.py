@@ -136,6 +136,9 @@ def test_settings_that_conflict():
     fails("no learning rate.*`c=`", polyak.adasps, 3e-3)
     fails("leave `safeguard` on", polyak.adasps, safeguard=False, total_steps=10)
     fails("leave `safeguard` on", polyak.adasls, safeguard=False, warmup_steps=10)
+    for make in (polyak.adasps, polyak.adasls, polyak.scale_by_adasps):
+        fails("`total_steps=1000`", make, 1000)
+        fails("`warmup_steps` is 500", make, total_steps=100, warmup_steps=500)
     fails("already has variance", polyak.loopless_svrg, polyak.adasvrps(0.1), 0.1)
     fails("`mu` above 0", polyak.adasvrps, 0.1, mu=0.0)
     fails("`mu` above 0", update, polyak.loopless_svrg(polyak.adasps(), 0.1))

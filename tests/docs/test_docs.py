@@ -35,9 +35,9 @@ def learns(r):
 
 
 def clips(r):
-    unclipped = plain(r, polyak.adasps(warmup_steps=0), r.batches[:1])
+    unclipped = plain(r, polyak.adasps(), r.batches[:1])
     np.testing.assert_allclose(
-        r.updates, 0.1 * unclipped / jnp.linalg.norm(unclipped), 1e-5
+        r.updates, 1e-3 * unclipped / jnp.linalg.norm(unclipped), 1e-5
     )
 
 
@@ -52,7 +52,9 @@ def equals_large_batches(r):
 
 def takes_one_polyak_step(r):
     assert not r.updates["frozen"].any()
-    first = -float(r.value) / 4 * 1e-5 ** (19 / 20)  # of the warm-up
+    first = (
+        -1.2 * float(r.value) / 1000 / (1 + 1 / 15) ** 0.5
+    )  # as docs/step_size.md has it
     assert optax.tree.vdot(r.grads, r.updates) == pytest.approx(first, rel=1e-4)
 
 

@@ -116,6 +116,12 @@ def test_an_injected_typed_key_becomes_raw_data():
     assert polyak.migrate(like, stored).hyperparams["key"].tolist() == [0, 5]
 
 
+@each(["adasps+length", "adasls+length"])
+def test_a_run_of_known_length_keeps_its_place(name):
+    old = test_releases.pickled(name, test_releases.FIXTURES / "format-5" / "7ec81c2")
+    assert optax.tree.get(polyak.migrate(runs.stepper(name)[1], old), "num_steps") == 12
+
+
 def test_a_pretrained_leaf_stays_one():
     like = runs.stepper("pretrained")[1]
     old = test_releases.pickled("pretrained", test_releases.RELEASES[-1])

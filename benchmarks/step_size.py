@@ -78,7 +78,7 @@ def report(title: str, gaps: dict[str, np.ndarray]) -> str:
 
 
 def main(data: Path, out: Path) -> str:
-    results = Results(out, "safeguards", {"epochs": [*glms.EPOCHS.values()]})
+    results = Results(out, "step_size", {"epochs": [*glms.EPOCHS.values()]})
     problems, gaps = dict(glms.problems(data)), {}
     for method in METHODS:
         runs = {k: functools.partial(measure, glm, method) for k, glm in problems.items()}

@@ -1,0 +1,65 @@
+"""What the default rule of `adasps` and `adasls` reads of a batch, as running means."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from optax_polyak._base.chains import sample
+from optax_polyak._base.objective import Direction, Objective
+from optax_polyak._base.scalars import positive_or, quotient, safe_sqrt
+from optax_polyak._base.trees import dot, widen
+
+_RISE = 10  # One corrupt batch shortens the later steps by at most this factor.
+
+
+class BatchMeans(NamedTuple):
+    """Squares are held as their roots, which stay in range whatever the loss's units."""
+
+    D: jax.Array  # the batch's ratio times G
+    root_slope: jax.Array  # √G, where G is ‖g‖², or |⟨g, d⟩| along a direction
+    norm: jax.Array  # ‖d‖
+    agreement: jax.Array  # the cosine of sign(g) and sign(d)
+
+    @classmethod
+    def of(cls, f: Objective, d: Direction, ratio: jax.Array) -> "BatchMeans":
+        """The means of this batch alone."""
+        dtype, slope = f.batch.dtype, positive_or(d.slope, 1)
+        D, root_slope = ratio * slope * f.unit, jnp.sqrt(slope) * jnp.sqrt(f.unit)
+        if d.d is f.grad:
+            return cls(D, root_slope, root_slope, jnp.ones([], dtype))
+        # A penalty changes G, and so the length of d by the same factor.
+        stretch = quotient(dot(d.d, d.d, dtype, f.unit), abs(d.signed_slope))
+        norm = root_slope * jnp.sqrt(positive_or(stretch, 1))
+        g, along = jax.tree.map(jnp.sign, widen(sample(f.grad, d.d)))
+        lengths = jnp.sqrt(dot(g, g, dtype) * dot(along, along, dtype))
+        cosine = dot(g, along, dtype) / positive_or(lengths, 1)
+        return cls(D, root_slope, norm, jnp.where(lengths > 0, cosine, 1))
+
+    def towards(self, new: "BatchMeans", weight: jax.Array) -> "BatchMeans":
+        def root_mean_square(a: jax.Array, b: jax.Array) -> jax.Array:
+            return jnp.hypot(safe_sqrt(1 - weight) * a, jnp.sqrt(weight) * b)
+
+        return BatchMeans(
+            (1 - weight) * self.D + weight * new.D,
+            root_mean_square(self.root_slope, new.root_slope),
+            root_mean_square(self.norm, new.norm),
+            self.agreement + weight * (new.agreement - self.agreement),
+        )
+
+    def limited(self, old: "BatchMeans") -> "BatchMeans":
+        """These means, but at most `_RISE` times the old ones, if there are any."""
+
+        def limit(new: jax.Array, old: jax.Array, factor: float) -> jax.Array:
+            return jnp.minimum(new, factor * positive_or(old, jnp.inf))
+
+        return self._replace(
+            D=limit(self.D, old.D, _RISE**2),
+            root_slope=limit(self.root_slope, old.root_slope, _RISE),
+            norm=limit(self.norm, old.norm, _RISE),
+        )
+
+    @property
+    def ratio(self) -> jax.Array:
+        """D̄/Ḡ, the ratio of a typical batch. It is 0 before the first."""
+        return self.D / positive_or(self.root_slope, 1) / positive_or(self.root_slope, 1)
