@@ -62,6 +62,10 @@ def _given_grad(opt: Any) -> Any:
     )
 
 
+def _given_only_value(opt: Any) -> Any:
+    return opt._replace(update=lambda *given, value, **_: opt.update(*given, value=value))
+
+
 class _Trainer:
     """Donated steps from the host, as in a user's loop."""
 
@@ -85,7 +89,8 @@ def networks() -> str:
         "optax.sgd": optax.sgd(1e-2),
         "optax.adam": optax.adam(1e-4),
         "optax.polyak_sgd": optax.polyak_sgd(1e-2),
-        "adasps": polyak.adasps(max_learning_rate=1e-2),
+        "adasps": _given_only_value(polyak.adasps(max_learning_rate=1e-2)),
+        "adasps, value_fn=": polyak.adasps(max_learning_rate=1e-2),
         "adasps_adam": polyak.adasps_adam(100, max_learning_rate=1e-4),
         "svrg": polyak.svrg(1e-3, 0.0),
         "svrg, grad=": _given_grad(polyak.svrg(1e-3, 0.0)),
@@ -94,7 +99,7 @@ def networks() -> str:
     }
     sizes = (1e4, 1e5, 1e6, 1e7)
     rows = {name: [name] for name in optimizers}
-    pairs = [("adasps", "optax.polyak_sgd"), ("adasvrps", "svrg"), ("svrg", "svrg, grad=")]
+    pairs = [("adasps", "optax.adam"), ("adasvrps", "svrg"), ("svrg", "svrg, grad=")]
     versus, absolute = [[f"{a} over {b}"] for a, b in pairs], ["optax.sgd, ms"]
     for size in sizes:
         start, batches = _mlp(size)
@@ -158,6 +163,7 @@ def _search_steps(loss: Any, start: jax.Array, batch: Any) -> dict[str, Any]:
         "adasls": polyak.adasls(safeguard=False, max_learning_rate=GAMMA_MAX),
         "Optax, same γ": _on_our_path(backtrack(increase_factor=math.inf)),
         "Optax, warm start": _on_our_path(backtrack()),
+        "adasls, default": polyak.adasls(),
     }
     steps = {
         name: (functools.partial(_step, opt, loss, data=None), (start, opt.init(start)))
@@ -186,17 +192,19 @@ def searches(folder: Path) -> str:
         compiled = {k: _scanned(*step, data, rows) for k, step in steps.items()}
         runs = {k: functools.partial(c.fn, data, rows) for k, c in compiled.items()}
         times = race(runs, 9)
-        ours, same = (runs[k]()[1].mean() for k in list(runs)[:2])
+        counted = "adasls, default", "adasls", "Optax, same γ"
+        losses = " / ".join(f"{runs[k]()[1].mean():.2f}" for k in counted)
         ratios = [f"{times[k] / times['adasls']:.2f}" for k in list(runs)[1:]]
         compile_times = " / ".join(f"{c.seconds:.1f}" for c in list(compiled.values())[:2])
         lines.append(
             [
                 name,
-                f"{ours:.2f} / {same:.1f}",
+                losses,
                 f"{1e3 * times['adasls']:.0f}",
                 *ratios,
                 compile_times,
             ]
         )
-    header = ["Set", "losses a search, ours / Optax", "adasls step, µs", *list(runs)[1:]]
+    losses = "losses a search, default / paper / Optax"
+    header = ["Set", losses, "adasls step, µs", *list(runs)[1:]]
     return table([*header, "compile, s"], lines)

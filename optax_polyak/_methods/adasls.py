@@ -182,8 +182,9 @@ def adasls(
             bound.
         decrease_factor: β, the ratio of one trial step to the next longer one.
         slope_rtol: ρ, the fraction of the linear decrease that a trial step must achieve.
-        warm_start: Whether the search starts from the previous γ. False backtracks from
-            γ_max at every step, as in the paper. On a convex loss both find the same γ.
+        warm_start: Whether the search starts from a typical γ, or in the paper's rule from
+            the previous one. False backtracks from γ_max at every step, as in the paper. On
+            a convex loss both find the same γ.
         momentum: The coefficient β of heavy-ball momentum, which makes the update m ← β·m −
             (1 − β)·η·g.
         direction: An Optax transformation of the gradient, such as a preconditioner, a

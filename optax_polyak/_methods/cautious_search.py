@@ -19,7 +19,7 @@ from optax_polyak._methods.line import Line
 from optax_polyak._methods.measured_constant import MeasuredConstant
 from optax_polyak._methods.smoothness import is_smooth
 
-_SHORT = 0.25  # A γ below this share of the planned step size is tested for a kink.
+_SHORT = 0.25  # A γ below this share of the usual step size is tested for a kink.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,14 +33,15 @@ class CautiousSearch(Searching):
     def step_size(self, state: SearchState, f: Objective, d: Direction) -> Step:
         require_current(state, SearchState)
         memory, line = state.memory, Line.of(f, d)
-        search = self.armijo.search(line, state.armijo_step)
+        search = self.armijo.search(line, memory.means.ratio)  # from the typical γ
         is_found = search.is_found & search.is_resolved
 
         # Until a γ is known, Polyak's ratio |f|/‖g‖² is the typical one.
         typical = positive_or(memory.means.ratio, 1 / positive_or(d.slope, 1))
         typical = jnp.minimum(typical, self.armijo.longest(typical.dtype))
         planned = self.rule.planned(memory)
-        is_short = search.gamma < jnp.where(state.met_kink, typical, _SHORT * planned)
+        usual = jnp.minimum(typical, planned)
+        is_short = search.gamma < jnp.where(state.met_kink, typical, _SHORT * usual)
         is_tested = is_found & (is_short | (memory.R == 0)) & (search.rejected < jnp.inf)
         is_trusted, num_probes = run_if(
             is_tested,
