@@ -19,7 +19,8 @@ from optax_polyak._experiments.problems import Problem
 from optax_polyak._experiments.results import Curve, Results
 
 EPOCHS, SEEDS, MAX_DIGITS = 20, range(5), 10
-UNTUNED = {"adasvrps": "royalblue", "adasvrls": "darkorange", "auto_svrg": "crimson"}
+COLOURS = {"adasvrps": "royalblue", "adasvrls": "darkorange", "auto_svrg": "crimson"}
+UNTUNED = (*COLOURS, "adasvrps, periodic")
 
 
 def digits(results: Results, title: str, method: str) -> np.ndarray:
@@ -37,13 +38,18 @@ def measure(
     batch_size: int,
     untuned: Iterable[str] = UNTUNED,
 ) -> str:
-    """Runs every method on the same batches and refreshes, and names SVRG's best."""
+    """Runs every method on the same batches, and names SVRG's best.
+
+    Each seed has its own key for the refreshes, which the methods share.
+    """
     results.problem(title).update(f_star=problem.f_star, rows=problem.num_rows)
     prob = batch_size / problem.num_rows
     run = functools.partial(run_curve, problem, batch_size=batch_size, epochs=EPOCHS)
     for method in untuned:
-        bound = {"f_min": problem.f_min} if method == "adasvrps" else {}
-        curve = functools.partial(run, getattr(polyak, method)(prob, **bound))
+        name, _, is_periodic = method.partition(",")
+        refresh = polyak.periodic_refresh(math.ceil(1 / prob)) if is_periodic else prob
+        bound = {"f_min": problem.f_min} if name == "adasvrps" else {}
+        curve = functools.partial(run, getattr(polyak, name)(refresh, **bound))
         for seed in SEEDS:
             results.curve(title, method, seed, functools.partial(curve, seed=seed))
 
@@ -101,14 +107,14 @@ def draw(results: Results, halves: dict[str, dict[str, str]], path: Path) -> Non
             marks = [
                 *axes.plot(tried, [row] * len(tried), "|", color="gray"),
                 *axes.plot(found[svrg], row, "o", color="dimgray", mfc="none", ms=9),
-                *(axes.plot(found[m], row, ".", color=c)[0] for m, c in UNTUNED.items()),
+                *(axes.plot(found[m], row, ".", color=c)[0] for m, c in COLOURS.items()),
             ]
         axes.set_yticks(range(len(best)), list(best), fontsize=8)
         axes.set(
             title=half.capitalize(), xlabel=f"digits of accuracy after {EPOCHS} epochs"
         )
         axes.invert_yaxis()
-    labels = "SVRG at nine step sizes", "the best of them", *UNTUNED
+    labels = "SVRG at nine step sizes", "the best of them", *COLOURS
     figure.legend(marks, labels, loc="outside upper center", ncols=5, frameon=False)
     figure.savefig(path, dpi=90)
 

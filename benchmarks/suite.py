@@ -9,7 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 from scipy import sparse, special
+from sklearn.feature_extraction.text import CountVectorizer, TfidfVectorizer
 
 from optax_polyak._experiments import newton, problems
 from optax_polyak._experiments.data.libsvm import read_table
@@ -70,6 +72,8 @@ HALVES: dict[str, dict[str, dict[str, tuple[int, ...]]]] = {
         "svmguide1": {"logistic": (1, 16, 256), "Huber": (4,)},
         "rcv1_rebuilt": {"logistic": (256,)},
         "dna_scale": {"softmax": (4, 32, 256), "Poisson": (8,)},
+        "trec tf-idf": {"logistic": (32,), "softmax": (128,)},
+        "trec counts": {"logistic": (64,), "least squares": (32,)},
         "strongly convex, interpolated": {"quadratic": (1,)},
         "convex, not interpolated": {"quadratic": (1,)},
     },
@@ -78,15 +82,25 @@ HALVES: dict[str, dict[str, dict[str, tuple[int, ...]]]] = {
         "a9a": {"logistic": (64, 256), "Poisson": (128,), "least squares": (32,)},
         "mushrooms": {"logistic": (4, 64), "Huber": (16,)},
         "cpusmall": {"least squares": (1, 64), "Huber": (16,), "Poisson": (8, 256)},
+        "sst2 tf-idf": {"logistic": (64,), "least squares": (32,)},
+        "sst2 counts": {"logistic": (32,), "Huber": (128,)},
         "strongly convex, not interpolated": {"quadratic": (1,)},
         "convex, interpolated": {"quadratic": (1,)},
     },
 }
 
 
+_VECTORIZERS = {"tf-idf": TfidfVectorizer, "counts": CountVectorizer}
+
+
 @functools.lru_cache(maxsize=1)
-def _read(path: Path) -> tuple[Any, np.ndarray]:
-    table = read_table(path)
+def _read(data: Path, name: str) -> tuple[Any, np.ndarray]:
+    corpus, _, weights = name.partition(" ")
+    if weights:
+        rows = pd.read_csv(data / "text" / f"{corpus}_train.csv.gz")
+        words = _VECTORIZERS[weights](dtype=np.float64).fit_transform(rows["text"])
+        return problems.compact(words), rows["label"].to_numpy(float)
+    table = read_table(data / f"{name}.bz2")
     return problems.compact(table.features), np.array(table.labels, dtype=float)
 
 
@@ -94,7 +108,7 @@ def build(name: str, fit_name: str, data: Path) -> tuple[problems.Problem, float
     """The problem, and a rough curvature that centres the grid of step sizes."""
     if fit_name == "quadratic":
         return problems.quadratic(*problems.QUADRATICS[name]), 10.0
-    features, labels = _read(data / f"{name}.bz2")
+    features, labels = _read(data, name)
     fit = FITS[fit_name]
     labels = fit.labels(labels)
     outputs = (int(labels.max()) + 1,) if fit_name == "softmax" else ()

@@ -3,7 +3,7 @@
 from optax_polyak import _stored
 from optax_polyak._heuristics.adasps_adam import adasps_adam
 from optax_polyak._heuristics.auto_adamw.optimizer import auto_adamw
-from optax_polyak._heuristics.auto_svrg.optimizer import auto_svrg
+from optax_polyak._heuristics.auto_svrg import auto_svrg
 from optax_polyak._methods.adasls import adasls, scale_by_adasls
 from optax_polyak._methods.adasps import adasps, scale_by_adasps
 from optax_polyak._methods.adasvrls import adasvrls

@@ -14,22 +14,22 @@ from typing import Any
 from optax_polyak._base import descent, scalars
 from optax_polyak._heuristics import adasps_adam
 from optax_polyak._heuristics.auto_adamw import norms, step, step_size, units
-from optax_polyak._heuristics.auto_svrg import extrapolation, state
 from optax_polyak._methods import (
     accumulator,
     annealing,
     armijo,
     batch_means,
-    estimated_mu,
+    batch_share,
     foreign,
+    later_links,
     lower_bound,
     measured_constant,
+    secant_svrg,
+    secants,
     snapshots,
     travel,
 )
 from optax_polyak._methods.baselines import adagrad_norm, adasvrg, decsps, sps, svrg
-from optax_polyak._methods.control import reach, scaling
-from optax_polyak._methods.control.state import Control
 from optax_polyak._migration import pickles
 from optax_polyak._minimize import result
 from optax_polyak._wrappers import accumulation, averaging
@@ -39,12 +39,17 @@ _CLASSES: list[Any] = [
     *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
     *(measured_constant.MeasuredState, batch_means.BatchMeans, annealing.Counts),
     *(travel.Travel, lower_bound.BoundState),
-    *(snapshots.SVRGState, snapshots.Snapshot, estimated_mu.EstimatedMuState),
+    *(snapshots.SVRGState, snapshots.Snapshot),
     *(adagrad_norm.AdaGradState, decsps.DecSPSState, sps.SPSState, svrg.ScheduleState),
     *(adasvrg.AdaSVRGState, adasvrg.SnapshotNorms, adasps_adam.RMSState),
     *(step.AutoAdamWState, norms.GradientNorms, step_size.StepSize, units.Units),
-    *(Control, scaling.Scales, reach.Reach),
-    *(state.AutoSVRGState, extrapolation.Secants),
+    *(
+        secant_svrg.SecantState,
+        secants.Averages,
+        secants.Scales,
+        batch_share.BatchShare,
+        later_links.LaterLinks,
+    ),
     *(accumulation.AccumulationState, accumulation.Means, accumulation.SkipCountState),
     averaging.AverageState,
     *(result.MinimizeResult, result.MinimizeState, result.History, result.NewtonState),

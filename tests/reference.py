@@ -135,76 +135,73 @@ def algorithm_1(problem, batches, rule, refreshes, mu):
     return np.array(iterates)
 
 
-class Scales:
-    """The peaks of the squared gradients at the snapshot."""
-
-    def __init__(self):
-        self.peaks, self.count = None, 0
-
-    def at_snapshot(self, full_grad):
-        self.peaks = 0.85 * self.peaks if self.count else full_grad**2
-        self.share = np.exp(np.log(self.peaks).mean()) / self.peaks.sum()
-        self.count += 1
-
-    def add(self, g):
-        shortened = min(1, 10 * np.sqrt(self.peaks.sum() / (g @ g)))
-        self.peaks = np.maximum(self.peaks, (shortened * g) ** 2)
-
-    def factors(self):
-        if not self.count:
-            return 1.0
-        ratio = self.peaks / (self.share * self.peaks.sum()) + 1 / self.count**2
-        return np.clip(ratio, 1 / 4, 4) / ratio
+def beyond(logs, band):
+    logs = logs - logs.mean()
+    return logs - np.clip(logs, -np.log(band), np.log(band))
 
 
-def estimated_mu(problem, batches, refreshes, prob, search=False):
-    """`mu=None` as docs/departures.md has it, if no batch is an outlier."""
+def secant_svrg(problem, batches, refreshes, prob, check=None):
+    """Untuned SVRG as docs/untuned_svrg.md has it, if no batch is an outlier."""
     x = w = problem.start
-    scales, trust, above, below, total, eta, k = Scales(), 1.0, 0, 0, 0, np.inf, 0
-    jump, mean, iterates = 0 * x, problem.loss(x, batches[0]), []
-    for t, (rows, refresh) in enumerate(zip(batches, refreshes, strict=True)):
-        f, g, g_w = problem.loss(x, rows), problem.grad(x, rows), problem.grad(w, rows)
-        s, y, c = x - w, g - g_w, problem.grad(w) - g_w
-        yPy, v = y @ (scales.factors() * y), g + c
-        old, new = s @ problem.grad(w), s @ problem.grad(x)
-        rose = refresh and old + new > 0
-        if rose:
-            safe, trust, above, below, k = safe / 4, trust / 2, 0, 0, 0  # noqa: F821
-            jump = (max(-old, 0) / (new - old) - 1) * s
-        elif refresh:
-            w, trust = x, trust**0.7
-            scales.at_snapshot(problem.grad(w))
-            k = k + 1 if (s - jump) @ (s / scales.factors()) > 0 else 0
-            jump = k / (k + 2) * s
-        P, full = scales.factors(), problem.grad(w)
-        if t == 0:
-            safe = 0.1 * min(1 / np.linalg.norm(P * v), f / (v @ (P * v)))
-        T = np.clip((t + 1 + 1 / prob) / (sum(refreshes[: t + 1]) + 1), 10, 100)
-        above += (s @ y - above) / T
-        below += (yPy - below) / T
-        safe = min(0.8 * trust * above / below if below else np.inf, 1.5 * safe)
-        scales.add(g_w)
-        mean, mu = mean + (f - mean) / 10, 0.01 / safe
-        if search:
-            root = np.sqrt(P)
+    P, trust, share, iterates = np.ones_like(x), 1.0, 1.0, []
+    sums, entries, products = np.zeros(2), np.zeros((2, len(x))), []
+    move, momentum, total, unit, eta = 0 * x, 0.0, 0.0, 1.0, 0.0
 
-            def proxy(z, x=x, c=c, rows=rows, mu=mu, root=root):
+    def added(s, y, epoch):
+        terms = np.array([abs(s @ y), y @ (P * y)]) / unit**2
+        return sums + (terms - sums) / np.clip(epoch, 10, 100)
+
+    for k, (rows, refresh) in enumerate(zip(batches, refreshes, strict=True)):
+        epoch = (k + 1 / prob) / (sum(refreshes[:k]) + 1)
+        f, g, g_w = problem.loss(x, rows), problem.grad(x, rows), problem.grad(w, rows)
+        s, y, G = x - w, g - g_w, problem.grad(w) * (k > 0)
+        square = (G - g_w) @ (P * (G - g_w))
+        if k:
+            sums = added(s, y, epoch)
+            entries += (abs(np.array([s * y, y * y])) / unit**2 - entries) / max(
+                2 * epoch, 10
+            )
+            products.append((g_w @ (P * G), G @ (P * G)))
+            a, b = np.transpose(products)
+            share = min((abs(a.sum()) + np.linalg.norm(a) / 2) / b.sum(), 1)
+            eta = min(trust * share * sums[0] / sums[1] / 2, 1.5 * eta)
+        v, step = y / share + G, eta
+        if refresh:
+            v, first, previous = problem.grad(x), None, np.inf
+            t = np.clip(-(s @ v) / (s @ (v - G)), -1, 4) if k else 0
+            move, momentum = s, t
+            if t < -0.5:
+                eta, step, sums, entries = eta / 4, 0, 0 * sums, 0 * entries
+            elif k:
+                sums = added(s, share * (v - G), epoch)
+                eta = min(eta, trust * share * sums[0] / sums[1] / 2)
+                wanted = np.exp(beyond(np.log(entries[0] / entries[1]), 2.7))
+                new = np.clip(wanted, P / 4, P * 4)
+                change = new @ entries[1] / (P @ entries[1])
+                sums[1] *= change
+                P, w, unit = new, x, np.linalg.norm(v)
+                eta = step = eta / change
+            else:
+                P = np.exp(-2 * np.maximum(beyond(np.log(abs(g) + abs(v)), 30), 0))
+                slope, unit = v @ (P * v), np.linalg.norm(v)
+                eta = step = 0.1 * min(max(np.linalg.norm(x), 1) / slope**0.5, f / slope)
+            trust = trust / (1 + trust) if t < 0 else trust**0.5
+        beta, mu = np.clip(1 - 2 / epoch, 0, 0.8), 0.01 / (step or np.inf)
+        step *= 1 - beta
+        if step and check == "Polyak":
+            D = f + square / (2 * mu)
+            total += D
+            first = first or total
+            previous = min(D / (v @ (P * v)) * np.sqrt(first / total), previous)
+            step = min(step, previous)
+        elif step and check == "search":
+
+            def proxy(z, x=x, c=v - g, rows=rows, mu=mu, root=P**0.5):
                 return problem.loss(x + root * z, rows) + (root * z) @ c + mu / 2 * z @ z
 
-            gamma = backtrack(proxy, 0 * x, root * v, 10.0, 0.8, 0.5)
-            term, ratio = gamma * v @ (P * v), gamma / 2
-        else:
-            term = f + c @ (P * c) / (2 * mu)
-            ratio = term / (v @ (P * v))
-        if refresh:
-            first, previous = None, np.inf
-        if not rose:
-            total += term
-            first = first or total
-            previous = min(ratio * np.sqrt(first / total), previous)
-            eta = min(previous, safe, 0.1 * mean / (full @ (P * full)), 1.5 * eta)
-            x = x - eta * P * v
-        iterates.append(x := x + refresh * jump)
+            step = backtrack(proxy, 0 * x, P**0.5 * v, step, 0.8, 0.5)
+        move, momentum = momentum * move - step * P * v, 0 if refresh else beta
+        iterates.append(x := x + move)
     return np.array(iterates)
 
 

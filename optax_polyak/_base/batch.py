@@ -39,7 +39,6 @@ class Batch:
     dtype: Any  # of step sizes and sums
     last_step_size: Any = 0.0  # 0 if there is none
     penalty: Composite | None = None  # if the step is to minimize the loss plus that
-    may_scale: bool = True  # whether each coordinate may have a step size of its own
 
     @classmethod
     def of(

@@ -36,7 +36,7 @@ class Composite:
     def end(self, x: Tree, d: Tree, step_size: Any, P: Diagonal) -> Tree:
         """prox(x − step_size·d)."""
         z = cast_like(add_scale(x, -step_size, d), x)
-        z, x, scales = map(self.trained.completed, (z, x, P.entries()))
+        z, x, scales = map(self.trained.completed, (z, x, P.entries))
         return self.trained.select(self.prox(z, x, step_size, scales))
 
     def subgradient(self, x: Tree, d: Tree, P: Diagonal) -> Tree:
@@ -45,6 +45,6 @@ class Composite:
         move = subtract(z, self.end(x, d, self.last_step_size, P))
         return P.times(scale(1 / self.last_step_size, move), -1)
 
-    def gradient(self, x: Tree, grad: Tree) -> Tree:
+    def gradient(self, x: Tree, grad: Tree, P: Diagonal) -> Tree:
         """The proximal gradient of the loss plus h, also called the gradient mapping."""
-        return add_scale(grad, 1, self.subgradient(x, grad, Diagonal()))
+        return add_scale(grad, 1, self.subgradient(x, P.times(grad), P))

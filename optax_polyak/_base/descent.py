@@ -98,37 +98,36 @@ class Descent:
         f, d = f.penalized(d, self.rule.searches)
         memory = self.rule.restart(state.rule, f.restarts)
         step = self.rule.step_size(memory, f, d)
-        d, is_back = step.direction or d, jnp.asarray(f.goes_back)
-        usable = is_finite & step.is_usable & ~is_back
+        d, usable = step.direction or d, is_finite & step.is_usable
 
-        # The caps stay out of the rule's memory, so that they can rise again.
+        # The cap stays out of the rule's memory, so that it can rise again.
         last = positive_or(state.learning_rate, step.size)
         eta = jnp.where(step.repeats, last, step.size)
         if self.max_learning_rate is not None:
             eta = jnp.minimum(eta, scalar(self.max_learning_rate, eta.dtype))
-        if f.cap is not None:
-            eta = jnp.minimum(eta, f.cap(f, d))
-        eta, usable, is_back = computed_once(eta, usable, is_back)
+        eta, usable = computed_once(eta, usable)
         move, velocity = scale(self.sign * eta, d.d), None
         if self.momentum is not None:
             beta = scalar(self.momentum, eta.dtype)
             move = velocity = add_scale(scale(beta, state.velocity), 1 - beta, move)
         move, eta = zero_unless(usable, move), jnp.where(usable, eta, state.learning_rate)
         if f.shift is not None:
-            move = add_scale(move, 1, zero_unless(usable | is_back, f.shift))
+            move = add_scale(move, 1, f.shift)
 
-        move = trained.as_updates(cast_like(move, batch.updates))
+        move = before_prox = trained.as_updates(cast_like(move, batch.updates))
         if self.prox is not None:
             # A batch with no gradient may be skipped, but its penalty is not.
-            is_due = usable | (is_finite & (d.signed_slope == 0) & ~is_back)
-            scales = trained.completed(f.scales.entries())
+            is_due = usable | (is_finite & (d.signed_slope == 0))
+            scales = trained.completed(f.scales.entries)
             move = redirected(self.prox, params, move, params, eta, scales, when=is_due)
         memory = optax.tree.where(usable, step.state, self.rule.skip(memory, step.state))
+        # To the estimator, decoupled weight decay is like any later link.
+        own_move = trained.select(before_prox if batch.penalty is None else move)
         return move, DescentState(
             learning_rate=eta,
-            num_skipped=increment(state.num_skipped, ~usable & ~is_back),
+            num_skipped=increment(state.num_skipped, ~usable),
             rule=self.rule.after_step(memory, f, trained.select(move)),
-            estimator=self.estimator.after_step(estimator, f, trained.select(move)),
+            estimator=self.estimator.after_step(estimator, f, own_move),
             direction=direction,
             uphill_votes=votes,
             velocity=optax.tree.where(usable, velocity, state.velocity),
@@ -137,13 +136,12 @@ class Descent:
     def _batch(self, trained: Trained, keywords: dict[str, Any], state: Any) -> Batch:
         batch = Batch.of(trained, keywords, self.all_needs, self.axis_name, self.f_min)
         batch = batch.with_own_value() if self.rule.searches else batch
-        may_scale, penalty = self.rule.takes_scales and self.direction is None, None
+        penalty = None
         # Under a `direction` a penalty is decoupled weight decay, and not in the objective.
         if self.prox is not None and self.direction is None:
             penalty = Composite(self.prox, trained, positive_or(state.learning_rate, 1))
-            may_scale &= self.prox.is_separable
         return dataclasses.replace(
-            batch, last_step_size=state.learning_rate, penalty=penalty, may_scale=may_scale
+            batch, last_step_size=state.learning_rate, penalty=penalty
         )
 
     def _direction(
@@ -151,7 +149,7 @@ class Descent:
     ) -> tuple[Direction, Any, jax.Array]:
         """It is negated if it opposes g in the first steps, as optax.adam's output does."""
         d, new, votes = f.heading, state.direction, state.uphill_votes
-        if not f.scales.is_identity:  # which rules out any other direction
+        if f.scales.reduced is not None:  # which rules out any other direction
             slope = f.scales.dot(f.grad, f.grad, f.batch.dtype, f.unit)
             return Direction(d, slope), new, votes
         if self.direction is not None:

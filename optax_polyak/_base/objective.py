@@ -53,13 +53,9 @@ class Objective:
     # How far its lower bound lies below that of f_i. None if it is known to have no bound.
     depth: Any = 0.0
     height: Any = 0.0  # what a penalty adds to its height above that bound
-    # The longest safe step size along a direction. None if any is safe.
-    cap: Callable[["Objective", Direction], jax.Array] | None = None
     scales: Diagonal = dataclasses.field(default_factory=Diagonal)  # `heading` includes it
     shift: Tree = None  # a move that is added to the step
-    goes_back: Any = False  # whether that move replaces the step
     restarts: Any = False  # whether a decay of the step size should start again
-    at_snapshot: Any = None  # what the estimator has measured there for its own rule
 
     @property
     def value(self) -> jax.Array:
@@ -112,7 +108,7 @@ class Rule:
     """A step-size rule. Its settings are attributes, and its state is passed to it."""
 
     needs: Any = ()  # the names of the arguments of `update` that it reads
-    takes_scales: ClassVar[bool] = True  # it follows the `Direction` that it is given
+    follows_direction: ClassVar[bool] = True  # False if it chooses its own
 
     def init(self, params: Tree) -> Any:
         raise NotImplementedError
@@ -173,7 +169,7 @@ class Estimator:
         if isinstance(proxy := batch.keywords.get("value_fn"), Objective):
             own = dataclasses.replace(batch, value=proxy.batch.value)
             f = dataclasses.replace(proxy, batch=own, heading=batch.updates)
-            return dataclasses.replace(f, shift=None, goes_back=False), is_finite, state
+            return dataclasses.replace(f, shift=None), is_finite, state
         g, x = batch.grad, batch.params
         if g is batch.updates or x is None:
             return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state

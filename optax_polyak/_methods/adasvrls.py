@@ -15,11 +15,13 @@ import optax
 from optax_polyak._base.descent import Descent
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
+from optax_polyak._base.objective import Rule
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasls import AdaSLS
 from optax_polyak._methods.armijo import Armijo, Search, SearchState
 from optax_polyak._methods.line import Line
-from optax_polyak._methods.proxy import on_proxy
+from optax_polyak._methods.loopless_svrg import reduced
+from optax_polyak._methods.proposal import Backtracking
 from optax_polyak._methods.smoothness import unless_kink
 from optax_polyak._methods.snapshots import RefreshProb
 
@@ -53,8 +55,11 @@ def adasvrls(
 
     Use it for a loss that is a mean over a fixed data set, and has no known lower bound. It
     keeps a snapshot :math:`w` of the parameters and the full gradient :math:`\nabla f(w)`,
-    and refreshes both with probability `refresh_prob` at each step. It takes the step of
-    the paper's AdaSLS on a proxy of the batch's loss :math:`f_t`:
+    and refreshes both with probability `refresh_prob` at each step.
+
+    By default it takes the step of `auto_svrg`, our heuristic, and the paper's line search
+    only shortens a step that is too long. With `mu` given it is the paper's Algorithm 1,
+    which takes the step of AdaSLS on a proxy of the batch's loss :math:`f_t`:
 
     .. math::
 
@@ -63,11 +68,11 @@ def adasvrls(
 
     On a convex loss the line search then returns at most :math:`2(1 - \rho)/\mu`.
 
-    This is Algorithm 1 of the paper. The paper proves the following if each batch's loss is
-    convex and smooth, the iterates are projected onto a compact convex set, and the refresh
-    probability is `decaying_refresh` with :math:`0 < a < 1`. For any :math:`\mu > 0`, the
-    expected suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps,
-    with no need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
+    The paper proves the following if each batch's loss is convex and smooth, the iterates
+    are projected onto a compact convex set, and the refresh probability is
+    `decaying_refresh` with :math:`0 < a < 1`. For any :math:`\mu > 0`, the expected
+    suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps, with no
+    need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
     :math:`O(n \log(1/\epsilon) + 1/\epsilon)` gradients of single rows (Corollary 9). The
     theorem does not cover a constant refresh probability, ``mu=None``, `restart_every` or
     `direction`. With `mu` given, it is far faster with a restart every four epochs.
@@ -78,12 +83,11 @@ def adasvrls(
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ. None is our own method. It takes μ and a cap on the step size
-            from the gradients at hand, scales each coordinate, rejects bad snapshots, adds
-            momentum across snapshots, and restarts the decay at each unless
-            `restart_every` is given.
+        mu: The proxy's μ. With None, the secants of `auto_svrg` decide the step. The search
+            backtracks from that step, so it usually evaluates one loss. If `c` or
+            `restart_every` is given too, the check is the whole rule of AdaSLS.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
-        c_scale: Divides the step size. The proofs ask for 1 or more.
+        c_scale: Divides the rule's step size. The proofs ask for 1 or more.
         c: The paper's constant c_l, in place of `c_scale`: η = γ/(c·√S).
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
             so far takes the place of its first term, and the step size may rise again.
@@ -129,5 +133,7 @@ def adasvrls(
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
     armijo = Armijo(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    rule = _PastKinks(c_scale, c, restart_every, armijo)
-    return on_proxy(Descent(rule, direction=direction), refresh_prob, mu, key, axis_name)
+    rule: Rule = _PastKinks(c_scale, c, restart_every, armijo)
+    if mu is None and c is None and restart_every is None:
+        rule = Backtracking(c_scale, armijo)
+    return reduced(Descent(rule, direction=direction), refresh_prob, mu, key, axis_name)

@@ -11,15 +11,15 @@ w ← x_t, with probability p                           `snapshots.py`
 import chex
 import optax
 
+from optax_polyak._base import settings
 from optax_polyak._base.descent import Descent
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.adasps import AdaSPS
+from optax_polyak._methods.loopless_svrg import reduced
 from optax_polyak._methods.lower_bound import CorrectedBound
-from optax_polyak._methods.mu import GivenMu
 from optax_polyak._methods.polyak_ratio import FLAT_PROXY
-from optax_polyak._methods.proxy import on_proxy
 from optax_polyak._methods.snapshots import RefreshProb
 
 
@@ -41,8 +41,11 @@ def adasvrps(
 
     Use it for a loss that is a mean over a fixed data set, and has a known lower bound. It
     keeps a snapshot :math:`w` of the parameters and the full gradient :math:`\nabla f(w)`,
-    and refreshes both with probability `refresh_prob` at each step. It takes the step of
-    the paper's AdaSPS on a proxy of the batch's loss :math:`f_t`:
+    and refreshes both with probability `refresh_prob` at each step.
+
+    By default it takes the step of `auto_svrg`, our heuristic, and the paper's rule only
+    shortens a step that is too long. With `mu` given it is the paper's Algorithm 1, which
+    takes the step of AdaSPS on a proxy of the batch's loss :math:`f_t`:
 
     .. math::
 
@@ -53,11 +56,11 @@ def adasvrps(
     :math:`D_t = f_t(x_t) - f_{\min} + \|c_t\|^2/(2\mu)`, so a small :math:`\mu` gives long
     steps.
 
-    This is Algorithm 1 of the paper. The paper proves the following if each batch's loss is
-    convex and smooth, the iterates are projected onto a compact convex set, and the refresh
-    probability is `decaying_refresh` with :math:`0 < a < 1`. For any :math:`\mu > 0`, the
-    expected suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps,
-    with no need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
+    The paper proves the following if each batch's loss is convex and smooth, the iterates
+    are projected onto a compact convex set, and the refresh probability is
+    `decaying_refresh` with :math:`0 < a < 1`. For any :math:`\mu > 0`, the expected
+    suboptimality of the averaged iterate is :math:`O(1/T)` after :math:`T` steps, with no
+    need for interpolation (Theorem 8). An accuracy of :math:`\epsilon` then takes
     :math:`O(n \log(1/\epsilon) + 1/\epsilon)` gradients of single rows (Corollary 9). The
     theorem is stated with the proxy's exact minimum, for which the lower bound stands in
     here. It does not cover a constant refresh probability, ``mu=None``, `restart_every`,
@@ -69,12 +72,11 @@ def adasvrps(
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ, above 0. None is our own method. It takes μ and a cap on the step
-            size from the gradients at hand, scales each coordinate, rejects bad snapshots,
-            adds momentum across snapshots, and restarts the decay at each unless
-            `restart_every` is given. It also lowers an `f_min` at which the loss stalls.
+        mu: The proxy's μ, above 0. With None, the secants of `auto_svrg` decide the step,
+            and the rule is a check on it. The rule then restarts its decay at each snapshot
+            unless `restart_every` is given, and lowers an `f_min` at which the loss stalls.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
-        c_scale: Divides the step size. The proofs ask for 1 or more.
+        c_scale: Divides the rule's step size. The proofs ask for 1 or more.
         f_min: A lower bound of every batch's loss.
         c: The paper's constant c_p, in place of `c_scale`: η = D/(c·‖g‖²·√S).
         restart_every: Restarts the decay after this many steps, usually an epoch: the sum
@@ -115,10 +117,11 @@ def adasvrps(
         Jiang and Stich, Adaptive SGD with Polyak stepsize and Line-search: Robust
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
-    if mu is not None and GivenMu(mu).is_zero:
+    settings.check_optional(mu=mu)
+    if mu is not None and settings.concrete(mu) == 0:
         raise ValueError(FLAT_PROXY)
     rule = CorrectedBound(AdaSPS(c_scale, c, restart_every), finds_stalls=mu is None)
     parts = Descent(
         rule, direction=direction, f_min=f_min, max_learning_rate=max_learning_rate
     )
-    return on_proxy(parts, refresh_prob, mu, key, axis_name)
+    return reduced(parts, refresh_prob, mu, key, axis_name)

@@ -62,7 +62,7 @@ class Foreign(Rule):
     """
 
     optimizer: optax.GradientTransformationExtraArgs
-    takes_scales = False
+    follows_direction = False
 
     def init(self, params: Tree) -> ForeignState:
         rate = jnp.zeros([], scalar_dtype(params))

@@ -4,13 +4,39 @@ import chex
 import optax
 
 from optax_polyak._base.arguments import check_optimizer
-from optax_polyak._base.descent import Descent, parts_of
+from optax_polyak._base.descent import Descent, descend, parts_of
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.scalars import Scalar
 from optax_polyak._methods.foreign import Foreign
-from optax_polyak._methods.proxy import VarianceReduction, on_proxy
-from optax_polyak._methods.snapshots import RefreshProb
+from optax_polyak._methods.proposal import Checked
+from optax_polyak._methods.proxy import on_proxy
+from optax_polyak._methods.secant_svrg import SecantSVRG
+from optax_polyak._methods.snapshots import RefreshProb, Snapshots
+
+
+def reduced(
+    parts: Descent,
+    refresh_prob: RefreshProb,
+    mu: Scalar | None,
+    key: chex.PRNGKey | None,
+    axis_name: AxisName,
+) -> optax.GradientTransformationExtraArgs:
+    """Algorithm 1 if `mu` is given, and else untuned SVRG with the rule as a check."""
+    axis_name = parts.axis_name if axis_name is None else axis_name
+    if mu is not None:
+        return on_proxy(parts, refresh_prob, mu, key, axis_name)
+    # Any other direction may have scales and momentum of its own.
+    is_plain = parts.rule.follows_direction and parts.direction is None
+    estimator = SecantSVRG(
+        Snapshots(refresh_prob, key),
+        has_scales=is_plain,
+        has_momentum=is_plain and parts.momentum is None,
+        jumps=True,
+    )
+    return descend(
+        parts, rule=Checked(parts.rule), estimator=estimator, axis_name=axis_name
+    )
 
 
 @injects_raw_key
@@ -61,10 +87,10 @@ def loopless_svrg(
         inner: Any Optax optimizer.
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
             n. It may be a schedule: step t, counted from 0, uses refresh_prob(t + 1).
-        mu: The proxy's μ. A Polyak step size, ours or Optax's, needs it above 0. None
-            is the method of `adasvrps`: it estimates μ, shortens steps that are too long,
-            rejects bad snapshots and adds momentum. For another library's optimizer it does
-            not scale the coordinates. Put weight decay before this, and a projection after.
+        mu: The proxy's μ. A Polyak step size, ours or Optax's, needs it above 0. With None
+            the step is that of `auto_svrg`, or that of `inner` if it is shorter. Another
+            library's optimizer then gets no scales and no momentum. Put weight decay before
+            this, and a projection after.
         key: The PRNG key for the refreshes. None is `jax.random.key(0)`.
         axis_name: The axes of `pmap` or `shard_map` along which devices hold replicas. What
             the step reads of the loss is averaged over them. () means separate runs.
@@ -97,6 +123,6 @@ def loopless_svrg(
     """
     check_optimizer(inner=inner)
     parts = parts_of(inner) or Descent(Foreign(optax.with_extra_args_support(inner)))
-    if isinstance(parts.estimator, VarianceReduction):
+    if "full_grad_fn" in parts.estimator.needs:
         raise ValueError("`inner` already has variance reduction: use it by itself.")
-    return on_proxy(parts, refresh_prob, mu, key, axis_name)
+    return reduced(parts, refresh_prob, mu, key, axis_name)

@@ -1,31 +1,118 @@
-"""A step size for SVRG from its secants: s = x − w and y = ∇f_i(x) − ∇f_i(w).
+"""What the untuned SVRG of `secant_svrg.py` measures from gradients that it has anyway.
 
-A step shortens s by 2η·⟨s, y⟩ − η²·‖y‖² in the mean square, which is largest at
-η = Σ⟨s, y⟩/Σ‖y‖². SVRG computes y anyway, so this takes no further evaluation.
+With s = x − w and y = ∇f_i(x) − ∇f_i(w), a step shortens s² by 2η·⟨s, y⟩ − η²·‖y‖², which
+is most at η = ⟨s, y⟩/‖y‖². Averages of that ratio give the step size and the scales P:
+
+    η = ½·avg|⟨s, y⟩| / avg⟨y, Py⟩,    P_j ∝ avg|s_j·y_j| / avg y_j²
+
+The averages take s and y in units of the snapshot's gradient. That keeps their squares in
+range, and weighs the epochs alike although the gradient shrinks.
 """
 
+import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
-from optax_polyak._base.scalars import positive_or, quotient
+from optax_polyak._base.diagonal import Diagonal
+from optax_polyak._base.scalars import positive_or, quotient, safe_sqrt
+from optax_polyak._base.trees import Tree, computed_once, dot, joined, widen
 
-# At most, in one step. The sums describe the last steps, not much longer ones.
-GROWTH = 1.5
+_SAFETY = 0.5  # At twice this share of the ratio, the noise would stop shrinking.
+# The step size's averages cover an epoch, but fewer steps are noisy and more are stale.
+_LEAST_WINDOW, _MOST_WINDOW = 10, 100
+# Entries differ by chance too. A scale within this factor of the typical one is set to 1.
+_BAND = 2.7
+_FIRST_BAND = 30.0  # One gradient says much less, so the first scales have this band.
+_MAX_CHANGE = 4.0  # A scale changes by at most this factor at a snapshot.
 
 
-class SecantSums(NamedTuple):
-    curvature: Any  # of |⟨s, y⟩|
-    variation: Any  # of ‖y‖², or of ⟨y, Py⟩ under a preconditioner P
+class Averages(NamedTuple):
+    curvature: jax.Array  # avg |⟨s, y⟩|
+    variation: jax.Array  # avg ⟨y, Py⟩
 
-    def add(self, curvature: Any, variation: Any, kept: Any) -> "SecantSums":
-        """Adds the terms to that share of the old values. Only the ratio matters."""
-        return SecantSums(
-            kept * self.curvature + abs(curvature), kept * self.variation + variation
-        )
+    @property
+    def step_size(self) -> jax.Array:
+        """It is +∞ until some curvature is known."""
+        return positive_or(_SAFETY * quotient(self.curvature, self.variation), jnp.inf)
 
-    def step_size(self, factor: Any, limit: Any) -> jax.Array:
-        """A factor of the best step size, or `limit` if that is less or none is known."""
-        best = quotient(factor * self.curvature, self.variation)
-        return jnp.minimum(positive_or(best, jnp.inf), limit)
+    def add(self, s: Tree, y: Tree, P: Diagonal, epoch: Any, share: Any = 1) -> "Averages":
+        """`share` multiplies y."""
+        dtype, unit = epoch.dtype, P.factor
+        curvature = share * (safe_sqrt(abs(dot(s, y, dtype))) / unit) ** 2
+        terms = curvature, share**2 * P.dot(y, y, dtype, unit) / unit
+        weight = 1 / jnp.clip(epoch, _LEAST_WINDOW, _MOST_WINDOW)
+        return Averages(*(a + weight * (b - a) for a, b in zip(self, terms, strict=True)))
+
+
+class Scales(NamedTuple):
+    reduced: Tree  # P over the length of the snapshot's gradient
+    curvatures: Tree  # avg |s_j·y_j|
+    variations: Tree  # avg y_j²
+
+    @classmethod
+    def first(cls, params: Tree) -> "Scales":
+        def filled(value: float) -> Tree:
+            return jax.tree.map(lambda x: jnp.full_like(x.real, value), widen(params))
+
+        return cls(filled(1), filled(0), filled(0))
+
+    def add(self, s: Tree, y: Tree, unit: Any, epoch: Any, when: Any) -> "Scales":
+        """These averages cover two epochs, so that a rare feature is in them."""
+        weight = jnp.where(when, 1 / jnp.maximum(2 * epoch, _LEAST_WINDOW), 0)
+        add = functools.partial(_add_product, *computed_once(weight, 1 / unit))
+        curvatures = jax.tree.map(add, self.curvatures, s, y)
+        return Scales(self.reduced, curvatures, jax.tree.map(add, self.variations, y, y))
+
+    def cleared(self) -> "Scales":
+        return Scales(self.reduced, *optax.tree.zeros_like(self[1:]))
+
+    def renewed(
+        self, unit: jax.Array, grads: tuple[Tree, Tree], is_first: jax.Array
+    ) -> Tree:
+        """The next P. The first comes from the batch's gradient and the full one."""
+        logs = jax.tree.map(functools.partial(_log_scale, is_first), *self[1:], *grads)
+        parts = [x for (x,) in joined(logs)]
+        count = sum(jnp.isfinite(x).sum(dtype=unit.dtype) for x in parts)
+        total = sum(x.sum(where=jnp.isfinite(x)).astype(unit.dtype) for x in parts)
+        numbers = computed_once(is_first, total / jnp.maximum(count, 1), unit)
+        return jax.tree.map(functools.partial(_scale, *numbers), logs, self.reduced)
+
+
+@jax.jit  # so that it is traced once for each shape, as are those below
+def _add_product(weight: Any, factor: Any, mean: jax.Array, a: Any, b: Any) -> jax.Array:
+    weight, factor = weight.astype(mean.dtype), factor.astype(mean.dtype)
+    term = (factor * abs(a)) * (factor * abs(b))
+    return jnp.where(weight > 0, mean + weight * (term - mean), mean)
+
+
+@jax.jit
+def _log_scale(is_first: Any, curvature: Any, variation: Any, g: Any, G: Any) -> jax.Array:
+    """Up to a constant. It is −∞ for an entry that is not known.
+
+    Curvature grows with the square of a feature's units, and so with that of its gradient.
+    The full gradient alone would not do, since most of its entries may be rounding noise.
+    """
+    size = abs(g).astype(curvature.dtype) + abs(G).astype(curvature.dtype)
+    above, below = jnp.where(is_first, 1, curvature), jnp.where(is_first, size, variation)
+    ratio = above / positive_or(below, jnp.inf)
+    log = jnp.where(is_first, 2, 1) * jnp.log(positive_or(ratio, 1))
+    return jnp.where(positive_or(ratio, 0) > 0, log, -jnp.inf)
+
+
+@jax.jit
+def _scale(
+    is_first: Any, typical: Any, unit: Any, log: jax.Array, reduced: Any
+) -> jax.Array:
+    old, log = (
+        positive_or(unit.astype(log.dtype) * reduced, 1),
+        log - typical.astype(log.dtype),
+    )
+    first = jnp.minimum(log + 2 * math.log(_FIRST_BAND), 0)
+    later = log - jnp.clip(log, -math.log(_BAND), math.log(_BAND))
+    new = jnp.exp(jnp.where(is_first, first, later))
+    new = jnp.where(is_first, new, jnp.clip(new, old / _MAX_CHANGE, old * _MAX_CHANGE))
+    return jnp.where(jnp.isfinite(log), new, old)

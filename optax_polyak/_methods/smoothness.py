@@ -116,12 +116,9 @@ def unless_kink(search: Search, line: Line, eta: jax.Array, per_gamma: jax.Array
     leaves η to the decay alone. So that a step size which is too long can still fall, it is
     at most a multiple of Polyak's step |f|/‖g‖².
     """
-    f, is_first = line.f, eta == 0
-    if f.cap is not None:  # which gives even the first search a step size to keep
-        eta = jnp.where(is_first, f.cap(f, line.d), eta)
     neutral = eta / per_gamma
     is_short = search.gamma < _LOWERED * neutral
-    is_tested = is_short & (search.rejected < jnp.inf) & (search.is_resolved | is_first)
+    is_tested = is_short & (search.rejected < jnp.inf) & search.is_resolved
     neutral = jnp.minimum(neutral, _MOST_POLYAK / line.slope)
     is_trusted, num_probes = run_if(
         is_tested,
@@ -130,6 +127,5 @@ def unless_kink(search: Search, line: Line, eta: jax.Array, per_gamma: jax.Array
     )
     return search._replace(
         gamma=jnp.where(is_trusted, search.gamma, neutral),
-        is_resolved=search.is_resolved | ~is_trusted,
         num_trials=search.num_trials + num_probes,
     )

@@ -21,12 +21,10 @@ from optax_polyak._base.trees import (
     add_scale,
     all_finite,
     cast_like,
+    computed_once,
     entries,
-    norm,
     scalar_dtype,
     scale,
-    subtract,
-    zero_unless,
 )
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
@@ -40,22 +38,16 @@ class Snapshot(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """One batch's gradients."""
+    """One batch's gradient, and what the links before in a chain have done to it."""
 
     batch: Batch  # whose `grad` is ∇f_i(x)
-    snapshot_grad: Tree  # ∇f_i(w)
     chain: chains.Fit
     is_held: jax.Array  # for each leaf, whether `updates` has always been 0
 
     @classmethod
     def of(cls, batch: Batch, state: "SVRGState") -> "Sample":
         chain = chains.fit(batch.updates, batch.grad, batch.params)
-        # ∇f(w) holds the rows of the batches that are now skipped, so the correction
-        # ∇f(w) − ∇f_i(w) would be biased. This makes it 0 until there is a new snapshot.
-        is_stale = state.has_snapshot & (state.num_failures >= _MAX_FAILURES)
-        point, full_grad = state.snapshot
-        snapshot_grad = optax.tree.where(is_stale, full_grad, batch.grad_fn(point))
-        return cls(batch, snapshot_grad, chain, chain.is_zero & ~state.has_gradient)
+        return cls(batch, chain, chain.is_zero & ~state.has_gradient)
 
     @property
     def grad(self) -> Tree:
@@ -66,15 +58,16 @@ class Sample(NamedTuple):
     def corrected(self, correction: Tree) -> Tree:
         return self.unfrozen(add_scale(self.grad, 1, correction))
 
-    def whole_grad(self, snapshot: Snapshot) -> Tree:
-        """The full gradient of all that is minimized: with a decay in front, or a penalty.
+    def with_decay(self, grad: Tree, point: Tree) -> Tree:
+        return self.chain.with_decay(grad, point)
+
+    def full_grad(self, snapshot: Snapshot) -> Tree:
+        """As the links before would make it.
 
         A batch whose `updates` are all 0 does not tell which entries are frozen.
         """
-        point, penalty = snapshot.point, self.batch.penalty
-        grad = self.chain.with_decay(snapshot.full_grad, point)
-        grad = optax.tree.where(self.chain.is_zero.all(), grad, self.unfrozen(grad))
-        return grad if penalty is None else penalty.gradient(point, grad)
+        grad = self.with_decay(snapshot.full_grad, snapshot.point)
+        return optax.tree.where(self.chain.is_zero.all(), grad, self.unfrozen(grad))
 
     def unfrozen(self, tree: Tree) -> Tree:
         """With zeros where a link before has made the gradient 0."""
@@ -88,32 +81,13 @@ class Sample(NamedTuple):
         return jax.tree.unflatten(structure, map(leaf, leaves, *given, held))
 
 
-class Refresh(NamedTuple):
-    """A snapshot refresh. Before the first one, `old` is a placeholder."""
+class Verdict(NamedTuple):
+    """What a method makes of a new snapshot."""
 
-    old: Snapshot
-    new: Snapshot
-    old_grad: Tree  # as `Sample.whole_grad` gives it
-    new_grad: Tree
-    grad_norm: jax.Array  # of the new one
-    is_finite: jax.Array  # the new one
-    batch: Batch  # at the new snapshot
-    is_first: jax.Array
-    key: jax.Array  # raw key data
-
-    @property
-    def move(self) -> Tree:
-        return zero_unless(~self.is_first, subtract(self.new.point, self.old.point))
-
-
-class Outcome(NamedTuple):
-    """What became of the snapshot in this step."""
-
-    snapshot: Snapshot
-    is_first: jax.Array  # there was none before
-    is_refreshed: jax.Array  # a refresh was completed, whether or not its snapshot was kept
-    usable: jax.Array  # the batch was finite, and no refresh is left to do
-    epoch_length: jax.Array
+    inner_state: Any
+    grad: Tree  # the gradient for this step
+    grad_norm: jax.Array  # of the whole objective, with any decay and penalty
+    is_rejected: Any = False
 
 
 class SVRGState(NamedTuple):
@@ -128,6 +102,15 @@ class SVRGState(NamedTuple):
     snapshot: Snapshot
     full_grad_norm: jax.Array  # at the snapshot; until there is one, the largest float
     inner_state: Any  # what a method measures at the snapshots
+
+    @property
+    def is_exact(self) -> jax.Array:
+        """Whether the correction ∇f(w) − ∇f_i(w) applies.
+
+        Once the full gradient keeps failing, some batches are skipped. ∇f(w) holds their
+        rows too, so the correction would be biased.
+        """
+        return self.has_snapshot & (self.num_failures < _MAX_FAILURES)
 
 
 def _probability(refresh_prob: RefreshProb, count: Any) -> jax.Array:
@@ -166,6 +149,7 @@ class Snapshots:
     refresh_prob: RefreshProb
     key: chex.PRNGKey | None
     probes: bool = False  # whether the first `on_refresh` evaluates one more full gradient
+    needs = ("params", "value_fn", "full_grad_fn")
 
     def __post_init__(self) -> None:
         if not callable(self.refresh_prob):
@@ -199,59 +183,57 @@ class Snapshots:
         self,
         state: SVRGState,
         sample: Sample,
+        grad: Tree,
         is_finite: jax.Array,
-        on_refresh: Callable[[Any, Refresh], tuple[Any, Any]],
-    ) -> tuple[SVRGState, Outcome]:
+        on_refresh: Callable[[SVRGState, Snapshot, Tree, jax.Array], Verdict],
+    ) -> tuple[SVRGState, Tree, jax.Array]:
         """Refreshes the snapshot if that is due, and decides on the next step's refresh.
 
-        `on_refresh` returns the new `inner_state`, and whether to keep the new snapshot.
-        `is_finite` must depend on all that reads the old snapshot, so that XLA can
-        overwrite it in place.
+        It returns the state, `grad` as a refresh leaves it, and whether no refresh is left
+        to do. `on_refresh` gets the old state, the new snapshot, `grad`, and whether that
+        snapshot is finite.
         """
-        batch, is_first = sample.batch, ~state.has_snapshot
-        is_finite &= jnp.isfinite(0 if batch.value is None else batch.value)
+        batch = sample.batch
 
-        def refresh(old: SVRGState) -> SVRGState:
+        def refresh(carry: tuple[SVRGState, Tree]) -> tuple[SVRGState, Tree]:
+            old, grad = carry
             point = cast_like(batch.params, old.snapshot.point)
             new = Snapshot(point, batch.full_grad_fn(batch.params))
-            before, after = map(sample.whole_grad, (old.snapshot, new))
-            size, finite = norm(after, batch.dtype), all_finite(new)
-            event = Refresh(
-                old.snapshot, new, before, after, size, finite, batch, is_first, old.key
+            finite = all_finite(new)
+            verdict = on_refresh(old, new, grad, finite)
+            failures = jnp.where(
+                finite | verdict.is_rejected, 0, increment(old.num_failures)
             )
-            inner_state, is_accepted = on_refresh(old.inner_state, event)
-            failures = jnp.where(finite, 0, increment(old.num_failures))
-            is_kept = finite & is_accepted
-            is_done = finite | ((failures >= _MAX_FAILURES) & ~is_first)
+            is_kept = finite & ~jnp.asarray(verdict.is_rejected)
+            is_done = (failures == 0) | (failures >= _MAX_FAILURES)
+            is_kept, is_done, _ = computed_once(is_kept, is_done, verdict.grad_norm)
+            count = increment(old.num_refreshes, ~old.has_snapshot & self.probes)
             return old._replace(
                 wait=_draw_wait(key_at(old.key, old.num_steps, "refresh")),
                 refresh_due=~is_done,
                 num_failures=failures,
-                num_refreshes=increment(
-                    increment(old.num_refreshes, is_first & self.probes)
-                ),
+                num_refreshes=increment(count),
                 has_snapshot=old.has_snapshot | is_kept,
-                snapshot=optax.tree.where(is_kept, new, old.snapshot),
-                full_grad_norm=jnp.where(is_kept, size, old.full_grad_norm),
-                inner_state=optax.tree.where(is_done, inner_state, old.inner_state),
-            )
+                snapshot=Snapshot(
+                    optax.tree.where(
+                        is_kept | ~old.has_snapshot, point, old.snapshot.point
+                    ),
+                    optax.tree.where(is_kept, new.full_grad, old.snapshot.full_grad),
+                ),
+                full_grad_norm=jnp.where(is_kept, verdict.grad_norm, old.full_grad_norm),
+                inner_state=optax.tree.where(is_done, verdict.inner_state, old.inner_state),
+            ), verdict.grad
 
         # A refresh that a bad batch or a bad full gradient prevents stays due. After
         # `_MAX_FAILURES` bad full gradients it is dropped, so that the run cannot freeze.
-        new = run_if(state.refresh_due & is_finite, refresh, state)
+        new, grad = run_if(state.refresh_due & is_finite, refresh, (state, grad))
 
         count, is_late = increment(new.num_steps), new.refresh_due
         prob = _probability(self.refresh_prob, increment(count))
         wait, is_due = _count_down(new.wait, prob)
         new = new._replace(num_steps=count, wait=wait, refresh_due=is_late | is_due)
         new = new._replace(has_gradient=new.has_gradient | (is_finite & ~sample.is_held))
-        return new, Outcome(
-            snapshot=new.snapshot,
-            is_first=is_first,
-            is_refreshed=state.refresh_due & ~is_late,
-            usable=is_finite & ~is_late,
-            epoch_length=self.epoch_length(new, batch.dtype),
-        )
+        return new, grad, ~is_late
 
 
 def is_variance_reduced(state: optax.OptState) -> bool:

@@ -4,13 +4,12 @@ In format 4 a wrapper's state held that of what it wrapped: variance reduction h
 proxy's, which held a chain of the direction, the rule and the momentum.
 """
 
-from typing import Any
-
 import numpy as np
 
 from optax_polyak._methods.foreign import original_name
 from optax_polyak._migration.format_5 import measured
 from optax_polyak._migration.paths import Leaves, Path, Source, below, under
+from optax_polyak._migration.untuned_svrg import started
 
 _SNAPSHOT = (
     *("num_steps", "key", "wait", "refresh_due"),
@@ -119,29 +118,6 @@ def _adasvrg(old: Source) -> Leaves:
     return new | adagrad.move("learning_rate", "num_skipped")
 
 
-def _control(like: Leaves, known: Leaves) -> Leaves:
-    """What the step-size control has not measured yet is as `init` leaves it."""
-    ones = {("trust",), ("scales", "unit"), ("scales", "typical_share")}
-    fresh = {path: np.full(np.shape(x), path in ones) for path, x in like.items()}
-    return fresh | known
-
-
-def _auto_svrg(like: Leaves, old: Source) -> Leaves:
-    """The fields of the control were its own."""
-    known = old.move("curvature", "variation", "trust", "scales")
-    known |= old.move("num_strikes", "num_vetoes")
-    known["unit",] = old.take("full_grad_norm")
-    new = old.rest()
-    known["safe_step",] = new["learning_rate",]
-    return new | under(("control",), _control(below(like, ("control",)), known))
-
-
-def _estimated_mu(like: Leaves, L: Any) -> Leaves:
-    known: Leaves = {("safe_step",): 1 / np.where(L > 0, L, np.inf)}
-    control = _control(below(like, ("control",)), known)
-    return _control(like, under(("control",), control))
-
-
 def _descent(like: Leaves, old: Source) -> Leaves:
     return {("uphill_votes",): np.int32(0)} | _parts(like, old)
 
@@ -153,9 +129,12 @@ def _parts(like: Leaves, old: Source) -> Leaves:
     if old.has("adagrad"):
         return new | _adasvrg(old)
     _, L = old.take("curvature", "first"), np.asarray(old.take("curvature", "largest"))
-    if estimated := below(like, ("estimator", "inner_state")):  # both were 0 if μ was given
-        new |= under(("estimator", "inner_state"), _estimated_mu(estimated, L))
     old /= "inner_state"
+    if estimated := below(like, ("estimator", "inner_state")):  # both were 0 if μ was given
+        step_size = 1 / np.where(L > 0, L, np.inf)
+        new |= under(("estimator", "inner_state"), started(estimated, step_size))
+        if ("rule", "armijo_step") in like and not below(like, ("rule", "memory")):
+            (old / "memory").rest()  # The search of `adasvrls` needs no sums now.
     if ("rule", "proposed_rate") in like:
         return new | _foreign(like, old)
     if old.has("inner_state", "num_steps"):  # svrg
@@ -211,7 +190,6 @@ def upgrade(like: Leaves, stored: Leaves) -> Leaves:
         for field, convert in [
             (("rule",), _descent),
             (("num_passes",), _newton),
-            (("control",), _auto_svrg),
             (("units", "trained"), _auto_adamw),
         ]:
             is_current = has(stored, root + field) and (*root, "num_skipped") in stored

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 
 from optax_polyak._base.keys import key_data
-from optax_polyak._migration import format_2, format_4, format_5
+from optax_polyak._migration import format_2, format_4, format_5, untuned_svrg
 from optax_polyak._migration.paths import Path, by_path, mismatch
 
 # Each may be cast to its own kind or a later one.
@@ -79,8 +79,9 @@ def migrate(like: optax.OptState, stored: Any) -> optax.OptState:
         Array(1, dtype=int32)
     """
     wanted = by_path(like)
-    found = format_4.upgrade(wanted, format_2.upgrade(wanted, by_path(stored)))
-    found, leaves = format_5.upgrade(wanted, found), []
+    found, leaves = by_path(stored), []
+    for module in (format_2, untuned_svrg, format_4, format_5):
+        found = module.upgrade(wanted, found)
     for path, leaf in wanted.items():
         if path not in found:
             raise mismatch(path, "the stored state has no such array")

@@ -8,7 +8,7 @@ import jax
 import optax
 
 from optax_polyak._base.trees import Tree, cast_like, same_shapes
-from optax_polyak._heuristics.auto_svrg.optimizer import auto_svrg
+from optax_polyak._heuristics.auto_svrg import auto_svrg
 from optax_polyak._methods.refresh_schedules import periodic_refresh
 from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.inputs.dataset import Dataset

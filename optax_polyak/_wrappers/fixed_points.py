@@ -12,7 +12,7 @@ from optax_polyak._base.readout import INJECTED, links, shown
 from optax_polyak._base.settings import concrete
 from optax_polyak._base.trees import Tree, wide_dtype
 from optax_polyak._methods.foreign import Foreign, ForeignState
-from optax_polyak._methods.snapshots import SVRGState
+from optax_polyak._methods.proposal import Checked
 from optax_polyak._wrappers.accumulation import AccumulationState
 from optax_polyak._wrappers.penalties import L2
 from optax_polyak._wrappers.terms import Term
@@ -83,11 +83,6 @@ def check_foreign(opt: Any, params: Tree, term: Term) -> None:
             "`proximal` would apply the penalty at every micro-batch: write "
             "polyak.accumulate(polyak.proximal(opt, penalty), every_k)."
         )
-    if kinds.count(SVRGState) > kinds.count(DescentState):
-        raise ValueError(
-            "`proximal` cannot wrap auto_svrg, which would undo the penalty's steps: "
-            "use polyak.adasvrps or adasvrls, or polyak.minimize with no optimizer."
-        )
     if shown(optax.tree.zeros_like(state), "learning_rate") is None:
         raise ValueError(
             "`proximal` needs the step size, and this optimizer's state has no "
@@ -101,8 +96,9 @@ def check_foreign(opt: Any, params: Tree, term: Term) -> None:
 
 
 def check_parts(parts: Descent, params: Tree, term: Term) -> None:
-    if isinstance(parts.rule, Foreign):
-        check_foreign(parts.rule.optimizer, params, term)
+    rule = parts.rule.rule if isinstance(parts.rule, Checked) else parts.rule
+    if isinstance(rule, Foreign):
+        check_foreign(rule.optimizer, params, term)
     is_plain = parts.direction is None and parts.momentum is None
     if parts.sign > 0 or not (is_plain or isinstance(term, L2)):
         raise ValueError(_WRONG_POINT)

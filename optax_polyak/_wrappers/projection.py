@@ -54,9 +54,9 @@ def project(
 
     Args:
         projection: Maps parameters to the feasible set, as `optax.projections` do.
-        separable: Whether it acts on each entry by itself, as a box does. Then `mu=None`
-            keeps its scale for each coordinate under `proximal`. Optax's boxes are known
-            to be separable, also inside `functools.partial`.
+        separable: Whether it acts on each entry by itself, as a box does. Then `auto_svrg`
+            and `mu=None` keep their scales under `proximal`. Optax's boxes are known to be
+            separable, also inside `functools.partial`.
 
     Returns:
         An `optax.GradientTransformation`.

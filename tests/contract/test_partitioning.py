@@ -11,17 +11,11 @@ from flax import nnx
 from flax.training.train_state import TrainState
 from jax.sharding import PartitionSpec as P
 
-from tests import catalogue
-from tests.catalogue import VARIANCE_REDUCED, each
+from tests.catalogue import VARIANCE_REDUCED, build, each
 
 MESH = jax.sharding.Mesh(np.array(jax.devices()[:1]), ("model",))
 SPEC, SHAPE = P(None, "model"), (3, 8)
 KERNEL = nn.initializers.lecun_normal()
-
-
-def build(name):
-    """The stored format gives `auto_svrg`'s secants one more axis than the parameters."""
-    return catalogue.build(name, **({"accelerate": False} if name == "auto_svrg" else {}))
 
 
 def assert_only_kernels_are_sharded(state, specs):
@@ -34,7 +28,7 @@ def assert_only_kernels_are_sharded(state, specs):
 @each()
 @pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
 def test_init_takes_shapes_alone(name, dtype):
-    opt = catalogue.build(name)
+    opt = build(name)
     params = {"w": jnp.full(SHAPE, 3, dtype), "b": jnp.ones((), dtype)}
     states = opt.init(jax.eval_shape(lambda: params)), opt.init(params)
     chex.assert_trees_all_equal_shapes_and_dtypes(*states)

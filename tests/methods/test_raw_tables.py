@@ -1,5 +1,6 @@
 """`mu=None` on data as it comes, against Newton's method and projected gradient descent."""
 
+import functools
 import types
 
 import jax
@@ -11,7 +12,7 @@ from scipy import special
 
 import optax_polyak as polyak
 from tests.catalogue import each
-from tests.problems import draw, run
+from tests.problems import draw, ends, run
 
 BOTH = ["adasvrps", "adasvrls"]
 N = 1024
@@ -89,13 +90,67 @@ def test_the_scales_do_not_stall_columns_that_are_already_alike(name):
         assert squares(found, data) < 1.002 * squares(best, data)
 
 
-@each(BOTH)
-def test_a_loss_that_sums_its_rows(name):
+@each([*BOTH, "auto_svrg"])
+def test_a_loss_that_sums_its_rows_is_at_most_an_epoch_behind_a_mean(name, x64):
     def summed(w, batch):
         return len(batch[1]) * squares(w, batch)
 
-    found = fit(getattr(polyak, name)(1 / 32), summed, (X, Y), epochs=100).iterates[-1]
-    assert squares(found, (X, Y)) < 1.01 * squares(np.linalg.lstsq(X, Y)[0], (X, Y))
+    def digits(loss, epochs):
+        opt = functools.partial(getattr(polyak, name), 1 / 32)
+        batches = np.stack([draw(N, epochs * 32, 32, seed) for seed in range(9)])
+        found = ends(lambda key: opt(key=key), loss, np.zeros(4), (X, Y), batches)[0]
+        errors = X @ (found - np.linalg.lstsq(X, Y)[0]).T
+        return -np.log10(np.mean(errors**2, axis=0)).mean()
+
+    assert digits(summed, 7) > digits(squares, 6) > 5
+
+
+@each([*BOTH, "auto_svrg", "svrg"])
+def test_a_nan_in_the_data_leaves_the_other_rows_to_be_fitted(name):
+    opt = getattr(polyak, name)(*[0.002] * (name == "svrg"), 1 / 32)
+    broken = X.copy()
+    broken[3, 0] = np.nan
+    found = fit(opt, squares, (broken, Y)).iterates[-1]
+    assert squares(found, (X, Y)) < 1.05 * squares(np.linalg.lstsq(X, Y)[0], (X, Y))
+
+
+@each(BOTH)
+def test_unused_rows_of_a_table_do_not_stall_the_others(name):
+    rng = np.random.default_rng(4)
+    features = np.c_[X, np.eye(200)[np.minimum(rng.zipf(1.5, N), 200) - 1]]
+    targets = features @ rng.normal(size=204) + 0.3 * rng.normal(size=N)
+    hessian = features.T @ features / N + 0.01 * np.eye(204)
+    opt = optax.chain(optax.add_decayed_weights(0.01), getattr(polyak, name)(1 / 32))
+    trace = fit(opt, squares, (features, targets), 0.1 * rng.normal(size=204), 80)
+    best = np.linalg.solve(hessian, features.T @ targets / N)
+    np.testing.assert_allclose(trace.iterates[-1], best, atol=1e-3)
+
+
+@each([*BOTH, "auto_svrg"])
+def test_a_weak_signal_is_fitted_to_many_digits(name, x64):
+    rng = np.random.default_rng(5)
+    features, targets = rng.normal(size=(N, 20)), rng.normal(size=N)
+    found = fit(getattr(polyak, name)(1 / 32), squares, (features, targets), epochs=15)
+    best = np.linalg.lstsq(features, targets)[0]
+    assert np.linalg.norm(found.iterates[-1] - best) < 1e-3 * np.linalg.norm(best)
+
+
+@each(BOTH)
+def test_sparse_counts_need_no_scales_and_lose_little_by_them(name, x64):
+    rng = np.random.default_rng(6)
+    features = 1.0 * (rng.random((N, 600)) < 3 / np.arange(10, 610))
+    targets = features @ rng.normal(size=600) + rng.normal(size=N)
+
+    def loss(w, batch):
+        return squares(w, batch) + w @ w / (2 * N)
+
+    def error(opt):
+        found = fit(opt, loss, (features, targets), epochs=15).iterates[-1]
+        return np.linalg.norm(found - best)
+
+    best = np.linalg.solve(features.T @ features + np.eye(600), features.T @ targets)
+    tuned = min(error(polyak.svrg(rate, 1 / 32)) for rate in (0.3, 1.0, 3.0))
+    assert error(getattr(polyak, name)(1 / 32)) < tuned
 
 
 @each([*BOTH, "auto_svrg"])

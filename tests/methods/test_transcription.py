@@ -89,20 +89,22 @@ def test_variance_reduced(problem, name):
     )
 
 
-@pytest.mark.parametrize("search", [False, True])
-def test_an_estimated_mu(problem, search):
-    alias, rule = (
-        (polyak.adasvrls, paper_adasls) if search else (polyak.adasvrps, paper_adasps)
-    )
-    batches, settings = (
-        draw(problem.n, STEPS),
-        {"max_learning_rate": 10.0} if search else {},
-    )
-    trace = run(alias(0.125, **settings), problem, batches)
-    expected = ref.estimated_mu(problem, batches, np.array(trace.refreshes), 0.125, search)
+@pytest.mark.parametrize("prob", [0.125, 0.5])
+@pytest.mark.parametrize(
+    ("build", "check"),
+    [
+        (polyak.auto_svrg, None),
+        (polyak.adasvrps, "Polyak"),
+        (lambda p: polyak.loopless_svrg(paper_adasps(), p, mu=None), "Polyak"),
+        (polyak.adasvrls, "search"),
+    ],
+    ids=["auto_svrg", "adasvrps", "loopless_svrg", "adasvrls"],
+)
+def test_untuned_svrg(problem, build, check, prob):
+    batches = draw(problem.n, STEPS, 1)
+    trace = run(build(prob), problem, batches)
+    expected = ref.secant_svrg(problem, batches, np.array(trace.refreshes), prob, check)
     assert_same(trace.iterates, expected)
-    wrapped = polyak.loopless_svrg(rule(**settings), 0.125, mu=None)
-    assert_same(run(wrapped, problem, batches).iterates, expected)
 
 
 @pytest.mark.parametrize("rate", [None, 0.5])

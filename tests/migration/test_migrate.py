@@ -135,3 +135,19 @@ def test_a_current_state_passes_through(name):
     stored = jax.tree.map(lambda x: ~x if x.dtype == bool else x + 1, like)
     for form in (stored, serialization.msgpack_restore(serialization.to_bytes(stored))):
         chex.assert_trees_all_equal(polyak.migrate(like, form), stored)
+
+
+@each(["adasvrps", "adasvrls", "auto_svrg"])
+def test_untuned_svrg_keeps_its_snapshot_and_its_step_size(name):
+    old = test_releases.pickled(name, test_releases.FIXTURES / "format-5" / "7ec81c2")
+    new = polyak.migrate(runs.stepper(name)[1], old)
+    chex.assert_trees_all_equal(*(optax.tree.get(x, "snapshot") for x in (old, new)))
+    assert optax.tree.get(new, "step_size") == optax.tree.get(old, "safe_step") > 0
+
+
+def test_untuned_svrg_keeps_its_scales():
+    old = test_releases.pickled("adasvrps", test_releases.FIXTURES / "format-5" / "7ec81c2")
+    peaks = np.array([1, 2, 400, 1 / 40, 1], "f")
+    known = {"peaks": peaks, "total": 1.0, "typical_share": 1.0, "num_snapshots": 10**4}
+    new = polyak.migrate(runs.stepper("adasvrps")[1], optax.tree.set(old, **known))
+    np.testing.assert_allclose(optax.tree.get(new, "reduced"), [1, 1, 0.01, 10, 1], 1e-5)

@@ -86,10 +86,12 @@ def test_the_search_is_that_of_the_proximal_gradient_method(name):
     [
         polyak.adasvrps(P),
         polyak.adasvrls(P),
+        polyak.auto_svrg(P),
+        optax.inject_hyperparams(polyak.adasvrps)(P),
         optax.inject_hyperparams(polyak.svrg)(0.1, P),
         polyak.loopless_svrg(optax.inject_hyperparams(optax.sgd)(100.0), P, mu=None),
     ],
-    ids=["adasvrps", "adasvrls", "svrg", "shortened to the cap"],
+    ids=["adasvrps", "adasvrls", "auto_svrg", "injected", "svrg", "shortened"],
 )
 def test_the_lasso(opt):
     assert_same_fit(solve(polyak.proximal(opt, polyak.l1(0.2))), Lasso(0.2))
@@ -150,6 +152,27 @@ def test_a_search_under_a_constraint_tries_only_feasible_points():
     found = solve(polyak.proximal(polyak.adasvrls(P), positive), loss)
     np.testing.assert_allclose(found, optimize.nnls(X, Y)[0], atol=1e-6)
     assert min(least) == 0
+
+
+def test_a_users_operator_runs_once_in_a_step_of_adasvrps():
+    calls = []
+
+    def prox(params, step_size):
+        jax.debug.callback(lambda _: calls.append(1), params)
+        return polyak.l1(0.2)(params, step_size)
+
+    trace = run(polyak.proximal(polyak.adasvrps(0.1), prox), Quadratic(), draw(12, 50))
+    jax.effects_barrier()
+    assert len(calls) == 50 + trace.refreshes.sum()
+
+
+def test_a_converged_lasso_stays_at_its_minimum_under_injection():
+    opt = polyak.proximal(optax.inject_hyperparams(polyak.adasvrps)(P), polyak.l1(0.2))
+    problem = types.SimpleNamespace(data=(X, Y), start=np.zeros(8))
+    with jax.enable_x64(False):
+        trace = run(opt, problem, draw(N, 8000, 8), loss=squares)
+    best = Lasso(0.2, fit_intercept=False, tol=1e-12).fit(X, Y).coef_
+    assert abs(np.array(trace.iterates[2000:]) - best).max() < 1e-4
 
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
@@ -268,7 +291,6 @@ def test_operators_that_do_not_compose_are_refused():
     ("opt", "penalty", "remedy"),
     [
         (optax.sgd(0.1), polyak.l2(1.0), "inject_hyperparams"),
-        (polyak.auto_svrg(P), polyak.l2(1.0), "adasvrps"),
         (
             polyak.accumulate(paper_adasps(), 2),
             polyak.l2(1.0),

@@ -1,6 +1,7 @@
 """AdaSVRG: AdaGrad-Norm on the variance-reduced gradient."""
 
 import dataclasses
+import functools
 import math
 from typing import Any, NamedTuple
 
@@ -10,11 +11,12 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
+from optax_polyak._base.batch import Batch
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.descent import Descent, descend
 from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key, key_at
-from optax_polyak._base.objective import Direction, Objective, Rule, Step
+from optax_polyak._base.objective import Direction, Rule, Step
 from optax_polyak._base.scalars import Scalar, Sum, counter, positive_or, scalar
 from optax_polyak._base.trees import (
     Tree,
@@ -26,15 +28,14 @@ from optax_polyak._base.trees import (
     widen,
 )
 from optax_polyak._methods.baselines.adagrad_norm import adagrad_step
-from optax_polyak._methods.mu import Mu
-from optax_polyak._methods.proxy import VarianceReduction
+from optax_polyak._methods.proxy import Proxy, VarianceReduction
 from optax_polyak._methods.snapshots import (
-    Outcome,
-    Refresh,
     RefreshProb,
     Sample,
     Snapshot,
     Snapshots,
+    SVRGState,
+    Verdict,
 )
 
 _PROBE_LENGTH = 1e-2  # of the move to w₋₁, relative to max(‖w₀‖, 1)
@@ -49,36 +50,42 @@ class SnapshotNorms(NamedTuple):
         return cls(*(jnp.zeros([], scalar_dtype(params)) for _ in range(2)))
 
 
-@dataclasses.dataclass(frozen=True)
-class _Measured(Mu):
-    """μ is 0. This measures the `SnapshotNorms`, and tells the rule of each refresh."""
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _MeasuredProxy(Proxy):
+    norms: SnapshotNorms  # at the latest snapshot
+    is_refreshed: jax.Array  # whether that replaced another in this step
 
-    needs_curvature: bool
 
-    def init(self, params: Tree) -> SnapshotNorms:
-        return SnapshotNorms.unknown(params)
+class _Measuring(VarianceReduction):
+    """SVRG's estimate, with the `SnapshotNorms`."""
 
-    def refresh(self, state: SnapshotNorms, event: Refresh) -> tuple[SnapshotNorms, bool]:
-        dtype, curvature = event.batch.dtype, state.curvature
-        if self.needs_curvature:
-            old = run_if(event.is_first, lambda _: _probe(event), event.old)
-            distance, change = (norm(x, dtype) for x in subtract(event.new, old))
+    def init(self, params: Tree) -> SVRGState:
+        return self.snapshots.init(params, SnapshotNorms.unknown(params))
+
+    def objective(self, state: SVRGState, batch: Batch) -> tuple[Proxy, jax.Array, Any]:
+        f, is_usable, new = super().objective(state, batch)
+        is_refreshed = state.refresh_due & state.has_snapshot & is_usable
+        f = _MeasuredProxy(**vars(f), norms=new.inner_state, is_refreshed=is_refreshed)
+        return f, is_usable, new
+
+    def on_refresh(self, f_i: Sample, old: SVRGState, new: Snapshot, *rest: Any) -> Verdict:
+        (grad_norm, curvature), dtype = old.inner_state, f_i.batch.dtype
+        if self.snapshots.probes:
+            probe = functools.partial(_probe, new.point, f_i.batch, old.key)
+            other = run_if(~old.has_snapshot, lambda _: probe(), old.snapshot)
+            distance, change = (norm(x, dtype) for x in subtract(new, other))
             curvature = jnp.maximum(curvature, positive_or(change / distance, 0))
-        grad_norm = positive_or(norm(event.new.full_grad, dtype), state.grad_norm)
-        return SnapshotNorms(grad_norm, curvature), True
-
-    def estimate(self, state: Any, seen: Any, f_i: Sample, outcome: Outcome) -> Any:
-        told = state, outcome.is_refreshed & ~outcome.is_first
-        return jnp.zeros_like(state.curvature), {"at_snapshot": told}, state
+        norms = SnapshotNorms(positive_or(norm(new.full_grad, dtype), grad_norm), curvature)
+        return super().on_refresh(f_i, old, new, *rest)._replace(inner_state=norms)
 
 
-def _probe(event: Refresh) -> Snapshot:
+def _probe(point: Tree, batch: Batch, key: jax.Array) -> Snapshot:
     """w₋₁: a small random move from the first snapshot."""
-    point, dtype = event.new.point, event.batch.dtype
-    move = optax.tree.random_like(key_at(event.key, counter(), "probe"), widen(point))
+    dtype = batch.dtype
+    move = optax.tree.random_like(key_at(key, counter(), "probe"), widen(point))
     length = _PROBE_LENGTH * jnp.maximum(norm(point, dtype), 1)
     point = cast_like(add_scale(point, length / norm(move, dtype), move), point)
-    return Snapshot(point, event.batch.full_grad_fn(point))
+    return Snapshot(point, batch.full_grad_fn(point))
 
 
 class AdaSVRGState(NamedTuple):
@@ -93,9 +100,9 @@ class AdaSVRG(Rule):
     def init(self, params: Tree) -> AdaSVRGState:
         return AdaSVRGState(Sum.zero(scalar_dtype(params)), SnapshotNorms.unknown(params))
 
-    def step_size(self, state: AdaSVRGState, f: Objective, d: Direction) -> Step:
+    def step_size(self, state: AdaSVRGState, f: Any, d: Direction) -> Step:
         # A snapshot serves from the step after it is taken, except for the first.
-        latest, is_refreshed = f.at_snapshot
+        latest, is_refreshed = f.norms, f.is_refreshed
         norms = optax.tree.where(state.norms.grad_norm > 0, state.norms, latest)
         unit = positive_or(norms.grad_norm, 1)
         if self.learning_rate is None:
@@ -161,5 +168,5 @@ def adasvrg(
     """
     settings.check_optional(learning_rate=learning_rate)
     snapshots = Snapshots(refresh_prob, key, probes=learning_rate is None)
-    estimator = VarianceReduction(snapshots, _Measured(snapshots.probes), needs_depth=False)
+    estimator = _Measuring(snapshots, mu=0.0, needs_depth=False)
     return descend(Descent(AdaSVRG(learning_rate), estimator), axis_name=axis_name)

@@ -14,10 +14,10 @@ import numpy as np
 
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._base.trees import Tree, all_finite, cast_like
-from optax_polyak._methods.secants import GROWTH, SecantSums
 from optax_polyak._minimize.curvature.model import Model
 from optax_polyak._minimize.methods.interface import Counts
 from optax_polyak._minimize.methods.line_search import line_search
+from optax_polyak._minimize.methods.secant_sums import GROWTH, SecantSums
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.result import History, MinimizeState, NewtonState, Status
 from optax_polyak._minimize.stopping.termination import (

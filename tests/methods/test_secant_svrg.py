@@ -1,5 +1,7 @@
 """With `mu=None`, no start, batch size or kind of loss needs a setting. In float32."""
 
+import types
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -125,3 +127,56 @@ def test_outside_jit_a_schedule_may_be_plain_python():
     np.testing.assert_allclose(
         first_step(lambda t: 0.25 if t < 9 else 0.1), first_step(0.25)
     )
+
+
+def test_the_step_size_on_one_parabola_is_half_the_inverse_curvature():
+    problem = Quadratic(d=1)
+    problem.data = np.full((12, 1), 8.0), problem.data[1]
+    opt = polyak.auto_svrg(0.0, precondition=False, accelerate=False)
+    states = run(opt, problem, draw(12, 30)).states
+    assert states.learning_rate[-1] == pytest.approx(0.5 / 8, rel=1e-4)
+
+
+@pytest.mark.parametrize(("start", "is_kept"), [(0.5, True), (-0.9, True), (-3.0, False)])
+def test_the_secant_step_on_a_parabola_ends_at_its_minimum(start, is_kept):
+    def step(x, state):
+        return opt.update(
+            2 * x, state, x, value_fn=jnp.square, full_grad_fn=lambda x: 2 * x
+        )
+
+    opt, w = polyak.auto_svrg(1.0), jnp.array(1.0)
+    state = step(w, opt.init(w))[1]
+    # With no distance to expect, the move to `start` is not taken for a projection.
+    move, state = step(jnp.array(start), optax.tree.set(state, distance=jnp.zeros(())))
+    assert start + move == pytest.approx(-2 * start * float(state.learning_rate), abs=1e-6)
+    assert optax.tree.get(state, "snapshot").point == (start if is_kept else 1)
+    assert (state.learning_rate > 0) == is_kept
+
+
+def test_the_step_size_does_not_grow_at_an_exact_minimum():
+    opt = polyak.proximal(polyak.auto_svrg(0.1), polyak.l1(100.0))
+    rates = run(opt, Quadratic(), draw(12, 2000)).states.learning_rate
+    assert rates[-1] <= rates[:200].max() < 1e3
+
+
+def test_the_search_usually_costs_one_loss_and_shortens_nothing(x64):
+    problem, batches = (
+        types.SimpleNamespace(data=(X, Y), start=np.zeros(10)),
+        draw(N, 160, 16),
+    )
+    searched, plain = (
+        run(build(1 / 16), problem, batches, loss=squares)
+        for build in (polyak.adasvrls, polyak.auto_svrg)
+    )
+    assert optax.tree.get(searched.states, "num_linesearch_steps").mean() < 1.1
+    np.testing.assert_allclose(searched.iterates[-1], plain.iterates[-1], atol=1e-3)
+
+
+@each(BOTH)
+def test_the_rule_can_shorten_the_step(name, x64):
+    def rates(**settings):
+        opt = getattr(polyak, name)(0.125, **settings)
+        return run(opt, Quadratic(), draw(12, 40)).states.learning_rate
+
+    assert rates(c_scale=1e4).max() < rates().max() / 3
+    assert rates(max_learning_rate=1e-3).max() == pytest.approx(1e-3)

@@ -1,1 +1,0 @@
-"""`auto_svrg`: variance reduction that measures its own step size."""

@@ -1,1 +1,0 @@
-"""What `mu=None` and `auto_svrg` share: a step size, scales, and recovery."""
