@@ -11,7 +11,7 @@ import sys
 import types
 from typing import Any
 
-from optax_polyak._base import descent, scalars
+from optax_polyak._base import descent, earlier_links, scalars
 from optax_polyak._heuristics import adasps_adam
 from optax_polyak._heuristics.auto_adamw import norms, step, step_size, units
 from optax_polyak._methods import (
@@ -35,7 +35,7 @@ from optax_polyak._minimize import result
 from optax_polyak._wrappers import accumulation, averaging
 
 _CLASSES: list[Any] = [
-    *(descent.DescentState, scalars.Sum),
+    *(descent.DescentState, earlier_links.LinkState, scalars.Sum),
     *(accumulator.Accumulator, armijo.SearchState, foreign.ForeignState),
     *(measured_constant.MeasuredState, batch_means.BatchMeans, annealing.Counts),
     *(travel.Travel, lower_bound.BoundState),

@@ -71,7 +71,7 @@ def update(opt, loss, params, state, batch, data):
         value=value,
         value_fn=loss,
         batch=batch,
-        full_grad_fn=lambda p: optax.tree.conj(jax.grad(loss)(p, data)),
+        full_batch=data,
     )
 
 

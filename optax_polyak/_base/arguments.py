@@ -1,5 +1,6 @@
 """One-line errors for the arguments of `init` and `update`."""
 
+from collections.abc import Collection
 from typing import Any
 
 import jax
@@ -7,34 +8,44 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
+from optax_polyak._base.scalars import NUMERIC_TYPES
 from optax_polyak._base.trees import Tree
 
-_REMEDIES = {
-    "params": "call update(grads, state, params, ...)",
-    "value": "pass the batch's loss as update(..., value=loss); with Flax's "
-    "TrainState, call state.tx.update yourself",
-    "value_fn": "pass the loss function as update(..., value_fn=loss, batch=batch)",
-    "full_grad_fn": "pass update(..., full_grad_fn=lambda p: jax.grad(loss)(p, data))",
-    "grad_fn": "pass the batch's gradient function as update(..., grad_fn=jax.grad(loss))",
+_CALL = {
+    "params": "params",
+    "value": "value=value",
+    "value_fn": "value_fn=loss, batch=batch",
+    "full_grad_fn": "full_batch=data",
 }
 OUTDATED = (
     "`state` is from an earlier release, or of another optimizer: "
     "convert a stored state with polyak.migrate(opt.init(params), state)."
 )
-_LOOKAHEAD = (
-    " optax.lookahead drops all keywords: build it in the step, around "
-    "opt._replace(update=functools.partial(opt.update, value=loss))."
+_DROPPED = (
+    " No keyword has arrived, so a wrapper may have dropped them. In place of "
+    "optax.MultiSteps inside a chain, use polyak.accumulate. Build optax.lookahead in the "
+    "step, around opt._replace(update=functools.partial(opt.update, value=value)). With "
+    "Flax's TrainState, call state.tx.update yourself."
 )
+_SVI = " NumPyro's SVI passes only `value`: there, use adasps, adasps_adam or auto_adamw."
 
 
-def require(**arguments: Any) -> None:
-    for name, argument in arguments.items():
-        if argument is None:
-            hint = "" if name == "params" else _LOOKAHEAD
-            raise ValueError(f"This optimizer needs `{name}`: {_REMEDIES[name]}.{hint}")
-        if name.endswith("_fn") and not callable(argument):
-            raise TypeError(f"`{name}` must be a function: {_REMEDIES[name]}.")
+def require(needs: Collection[str], params: Tree, keywords: dict[str, Any]) -> None:
+    """Raises one error for all the arguments of `update` that are needed and not given."""
+    given = {name for name, x in (keywords | {"params": params}).items() if x is not None}
+    if "full_batch" in given:
+        given.add("full_grad_fn")
+    if not (missing := [name for name in _CALL if name in {*needs} - given]):
+        return
+    names = ", ".join(f"`{name}`" for name in missing)
+    names = names.replace("`full_grad_fn`", "`full_grad_fn` or `full_batch`")
+    call = ", ".join(text for name, text in _CALL.items() if name in ("params", *needs))
+    # Those wrappers and NumPyro all pass the parameters on.
+    hints: dict[Any, str] = {("params",): _DROPPED, ("params", "value"): _SVI}
+    hint = hints.get(tuple(sorted(given)), "")
+    raise ValueError(
+        f"This optimizer needs {names}: call update(grads, state, {call}).{hint}"
+    )
 
 
 def check_optimizer(**given: Any) -> None:
@@ -60,11 +71,6 @@ def real_scalar(value: Any, name: str) -> Any:
     if jnp.iscomplexobj(value):
         raise TypeError(f"{name} must be real: take its real part or its modulus.")
     return value
-
-
-def loss_value(value: Any, dtype: Any) -> jax.Array:
-    require(value=value)
-    return scalar(real_scalar(value, "`value`"), dtype)
 
 
 def without_aux(output: Any) -> Any:

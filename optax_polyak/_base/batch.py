@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +10,13 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import devices
-from optax_polyak._base.arguments import real_scalar, require, without_aux
+from optax_polyak._base.arguments import real_scalar, require
 from optax_polyak._base.composite import Composite
+from optax_polyak._base.earlier_links import Links
+from optax_polyak._base.functions import Functions
 from optax_polyak._base.leaves import Trained
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.trees import Tree, all_finite, cast_like, same_shapes, scalar_dtype
-
-_OUR_KEYWORDS = {"value", "grad", "f_min", "value_fn", "grad_fn", "full_grad_fn"}
+from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, scalar_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +38,7 @@ class Batch:
     dtype: Any  # of step sizes and sums
     last_step_size: Any = 0.0  # 0 if there is none
     penalty: Composite | None = None  # if the step is to minimize the loss plus that
+    links: Links = dataclasses.field(default_factory=Links)
 
     @classmethod
     def of(
@@ -48,34 +48,44 @@ class Batch:
         needs: tuple[str, ...],
         axis_name: devices.AxisName = None,
         f_min: Scalar = 0.0,
+        has_penalty: bool = False,
     ) -> "Batch":
         updates, params = trained.select(trained.given), trained.params
         given = dict(trained.keywords(keywords))
-        require(**{name: (given | {"params": params}).get(name) for name in needs})
+        require(needs, params, given)
+        reads_loss = "value" in needs or "value_fn" in needs
+        functions = given if reads_loss and params is not None else {}
+
+        def losses() -> Any:
+            is_called = "value_fn" in needs or given.get("grad") is None
+            loss = Functions.of(
+                functions if is_called else {}, lambda x: x, frozenset()
+            ).loss
+            return given.get("value"), loss and loss(params)
+
+        if reads_loss:
+            devices.check_axes(losses, updates, axis_name)
+        summed = devices.summed_axes(losses, (params, updates), axis_name)
         mean = functools.partial(devices.mean, axis_name=axis_name)
         for name in ("value", "f_min"):
             if given.get(name) is not None:
                 given[name] = mean(real_scalar(given[name], f"`{name}`"))
         value, grad, bound = map(given.get, ("value", "grad", "f_min"))
-
-        reads_loss = "value" in needs or "value_fn" in needs
-        functions = given if reads_loss and params is not None else {}
-        loss, grad_fn, taken = _functions(functions, mean)
-        if reads_loss and axis_name is None:
-            devices.check_axes(lambda: loss(params) if value is None else value, updates)
-        if grad is None:  # under `jit`, XLA reuses the caller's own evaluation
+        loss, grad_fn, full, taken = Functions.of(functions, mean, summed)
+        if summed and has_penalty and grad_fn is None:
+            raise ValueError(devices.SUMMED)
+        if grad is None or (summed and grad_fn):  # XLA reuses the caller's own evaluation
             grad = updates if grad_fn is None else grad_fn(cast_like(params, params))
         elif grad is not updates:
             grad = mean(grad)
 
         # Optax's line searches refuse any keyword that they do not know.
-        unknown = {*taken, "grad_fn", "full_grad_fn"}
+        unknown = {*taken, "grad_fn", "full_grad_fn", "full_batch"}
         left = {k: x for k, x in given.items() if k not in unknown}
         if loss is not None and (taken or axis_name):
             left["value_fn"] = loss
         dtype = scalar_dtype(updates if params is None else params)
         f_min = scalar(f_min if bound is None else bound, dtype)
-        full = _gradient("full_grad_fn", given.get("full_grad_fn"), mean)
         return cls(updates, params, value, grad, f_min, loss, grad_fn, full, left, dtype)
 
     @property
@@ -90,73 +100,18 @@ class Batch:
         value = jnp.where(all_finite(self.value), own, jnp.nan)
         return dataclasses.replace(self, value=value)
 
+    def plus(self, term: Callable[[Tree], jax.Array]) -> "Batch":
+        """As if the loss included that term."""
 
-def _functions(given: dict[str, Any], mean: Any) -> tuple[Any, Any, set[str]]:
-    """The batch's loss and its gradient, and the keywords that they take."""
-    loss: Any = None
-    grad_fn: Any = None
-    taken: set[str] = set()
-    if given.get("value_fn") is not None:
-        value_fn, taken = _bind("value_fn", given)
-        loss = functools.partial(_loss, value_fn, mean)
-        grad_fn = functools.partial(_differentiate, loss, mean)
-    if given.get("grad_fn") is not None:
-        fn, more = _bind("grad_fn", given)
-        grad_fn, taken = _gradient("grad_fn", fn, mean), taken | more
-    return loss, grad_fn, taken
+        def with_term(grad: Tree, x: Tree) -> Tree:
+            own = optax.tree.conj(jax.grad(term)(cast_like(x, x)))
+            return cast_like(add_scale(grad, 1, own), grad)
 
-
-def _bind(name: str, keywords: dict[str, Any]) -> tuple[Any, set[str]]:
-    """That keyword as a function of the parameters, and the keywords that it takes."""
-    require(**{name: keywords[name]})
-    signature = inspect.signature(keywords[name])
-    parameters = list(signature.parameters.values())
-    names = {parameter.name for parameter in parameters[1:]}
-    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
-        names |= keywords.keys() - _OUR_KEYWORDS
-    taken = {key: value for key, value in keywords.items() if key in names}
-    try:
-        signature.bind(None, **taken)
-    except TypeError as error:
-        raise TypeError(
-            f"`{name}` cannot be called ({error}): pass each of its arguments after "
-            "the parameters to `update`, as a keyword of the same name."
-        ) from None
-    return functools.partial(keywords[name], **taken), {*taken}
-
-
-def _loss(value_fn: Any, mean: Any, params: Tree) -> jax.Array:
-    try:
-        output = value_fn(params)
-    except TypeError as error:
-        if "'State' object is not callable" not in str(error):
-            raise
-        raise TypeError(
-            "Under Flax NNX, `value_fn` gets the parameters and not the model: rebuild the "
-            "model in it with nnx.merge(graph, params, rest, copy=True)."
-        ) from error
-    return mean(real_scalar(without_aux(output), "The result of `value_fn`"))
-
-
-def _differentiate(loss: Any, mean: Any, params: Tree) -> Tree:
-    try:
-        return mean(optax.tree.conj(jax.grad(loss)(params)))
-    except Exception as error:
-        loss(params)  # which raises any error of the function itself
-        raise TypeError(
-            "JAX cannot differentiate `value_fn`: pass the loss's gradient as `grad=`, or "
-            "a function that computes it as `grad_fn=`. Variance reduction needs that."
-        ) from error
-
-
-def _gradient(name: str, fn: Any, mean: Any) -> Callable[[Tree], Tree]:
-    def gradient(params: Tree) -> Tree:
-        grad = fn(params)
-        if not same_shapes(grad, params):
-            raise ValueError(
-                f"`{name}` must return the gradient alone, shaped like the parameters: "
-                "use jax.grad, not jax.value_and_grad."
-            )
-        return mean(cast_like(grad, params))
-
-    return gradient
+        return dataclasses.replace(
+            self,
+            value=None if self.value is None else self.value + term(self.params),
+            grad=with_term(self.grad, self.params),
+            loss=self.loss and (lambda x: self.loss(x) + term(x)),
+            grad_fn=lambda x: with_term(self.grad_fn(x), x),
+            full_grad_fn=lambda x: with_term(self.full_grad_fn(x), x),
+        )

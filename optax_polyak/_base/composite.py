@@ -4,22 +4,20 @@ import dataclasses
 from typing import Any, Protocol
 
 import jax
+import jax.numpy as jnp
 
 from optax_polyak._base.diagonal import Diagonal
-from optax_polyak._base.leaves import Trained
-from optax_polyak._base.trees import (
-    Tree,
-    add_scale,
-    cast_like,
-    scale,
-    subtract,
-)
+from optax_polyak._base.leaves import Trained, redirected
+from optax_polyak._base.trees import Tree, add_scale, cast_like, scale, subtract
 
 
 class Prox(Protocol):
     @property
     def is_separable(self) -> bool:
         """Whether h is a sum over the entries. Otherwise a call ignores `scales`."""
+
+    def value(self, x: Tree) -> jax.Array:
+        """h(x), which is known only for weight decay."""
 
     def __call__(self, z: Tree, x: Tree, step_size: jax.Array, scales: Tree) -> Tree:
         """Where a step from x to z ends. Each entry's step size has its own scale."""
@@ -32,12 +30,26 @@ class Composite:
     prox: Prox
     trained: Trained
     last_step_size: jax.Array
+    frozen: Tree  # True for the entries that a link has frozen; None if no link does
+
+    def held(self, new: Tree, old: Tree) -> Tree:
+        """`old` for the frozen entries. Holding one could break a coupled constraint."""
+        if self.frozen is None or not self.prox.is_separable:
+            return new
+        return jax.tree.map(jnp.where, self.frozen, cast_like(old, new), new)
 
     def end(self, x: Tree, d: Tree, step_size: Any, P: Diagonal) -> Tree:
         """prox(x − step_size·d)."""
         z = cast_like(add_scale(x, -step_size, d), x)
-        z, x, scales = map(self.trained.completed, (z, x, P.entries))
-        return self.trained.select(self.prox(z, x, step_size, scales))
+        z, whole, scales = map(self.trained.completed, (z, x, P.entries))
+        return self.held(self.trained.select(self.prox(z, whole, step_size, scales)), x)
+
+    def redirected(self, move: Tree, step_size: Any, P: Diagonal, when: Any) -> Tree:
+        """The update that leads to prox(x + move)."""
+        x, scales = self.trained.whole, self.trained.completed(P.entries)
+        whole = self.trained.as_updates(move)
+        new = redirected(self.prox, x, whole, x, step_size, scales, when=when)
+        return self.held(self.trained.select(new), move)
 
     def subgradient(self, x: Tree, d: Tree, P: Diagonal) -> Tree:
         """Of h, at the end of a step along −d. It cancels the gradient at a minimum."""

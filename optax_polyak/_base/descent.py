@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import arguments, devices, settings
+from optax_polyak._base import arguments, devices, earlier_links, settings
 from optax_polyak._base.batch import Batch
 from optax_polyak._base.composite import Composite, Prox
-from optax_polyak._base.leaves import Trained, redirected, stand_ins
+from optax_polyak._base.earlier_links import LinkState
+from optax_polyak._base.leaves import Trained, stand_ins
 from optax_polyak._base.objective import Direction, Estimator, Objective, Rule
 from optax_polyak._base.scalars import Scalar, counter, increment, positive_or, scalar
 from optax_polyak._base.trees import (
@@ -27,7 +28,10 @@ from optax_polyak._base.trees import (
     zero_unless,
 )
 
-_MAJORITY = 5  # of steps, which settles for good whether a direction points uphill
+_MOST_VOTES = 2**20  # This keeps the count of votes from overflowing.
+# A wrapper cannot reach the parts of an optimizer under `optax.inject_hyperparams`. By this
+# keyword of `update` it passes a function that makes new parts of them.
+REBUILD = "polyak_rebuild"
 
 
 class DescentState(NamedTuple):
@@ -38,6 +42,7 @@ class DescentState(NamedTuple):
     direction: optax.OptState  # None without one
     uphill_votes: jax.Array  # steps with the direction uphill, less the others
     velocity: Tree  # None without momentum
+    links: LinkState
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -49,6 +54,7 @@ class Descent:
     direction: optax.GradientTransformation | None = None
     momentum: Scalar | None = None
     prox: Prox | None = None
+    direction_needs: tuple[str, ...] = ()  # the arguments of `update` that it reads
     checks: tuple[Callable[[Tree], None], ...] = ()  # of the parameters, for `init`
     f_min: Scalar = 0.0  # unless the batch brings its own
     max_learning_rate: Scalar | None = None
@@ -66,7 +72,7 @@ class Descent:
     @property
     def all_needs(self) -> tuple[str, ...]:
         for_prox = () if self.prox is None else ("params",)
-        return *for_prox, *self.estimator.needs, *self.rule.needs
+        return *for_prox, *self.direction_needs, *self.estimator.needs, *self.rule.needs
 
     def init(self, params: Tree) -> DescentState:
         if {"value", "value_fn"} & {*self.all_needs}:
@@ -83,15 +89,18 @@ class Descent:
             direction=None if self.direction is None else self.direction.init(wide),
             uphill_votes=counter(),
             velocity=None if self.momentum is None else optax.tree.zeros_like(wide),
+            links=LinkState.first(params),
         )
         return devices.vary(state, devices.varying(params))
 
     def update(
         self, updates: Tree, state: Any, params: Tree = None, **keywords: Any
     ) -> tuple[Tree, DescentState]:
+        if rebuild := keywords.pop(REBUILD, None):
+            return rebuild(self).update(updates, state, params, **keywords)
         arguments.require_current(state, DescentState)
         trained = Trained.of(self.init, updates, state, params)
-        batch = self._batch(trained, keywords, state)
+        batch, links = self._batch(trained, keywords, state)
 
         f, is_finite, estimator = self.estimator.objective(state.estimator, batch)
         d, direction, votes = self._direction(state, f, is_finite)
@@ -114,40 +123,57 @@ class Descent:
         if f.shift is not None:
             move = add_scale(move, 1, f.shift)
 
-        move = before_prox = trained.as_updates(cast_like(move, batch.updates))
-        if self.prox is not None:
+        move = cast_like(move, batch.updates)
+        if batch.penalty is not None:
             # A batch with no gradient may be skipped, but its penalty is not.
             is_due = usable | (is_finite & (d.signed_slope == 0))
-            scales = trained.completed(f.scales.entries)
-            move = redirected(self.prox, params, move, params, eta, scales, when=is_due)
+            move = batch.penalty.redirected(move, eta, f.scales, is_due)
         memory = optax.tree.where(usable, step.state, self.rule.skip(memory, step.state))
-        # To the estimator, decoupled weight decay is like any later link.
-        own_move = trained.select(before_prox if batch.penalty is None else move)
-        return move, DescentState(
+        return trained.as_updates(move), DescentState(
             learning_rate=eta,
             num_skipped=increment(state.num_skipped, ~usable),
-            rule=self.rule.after_step(memory, f, trained.select(move)),
-            estimator=self.estimator.after_step(estimator, f, own_move),
+            rule=self.rule.after_step(memory, f, move),
+            estimator=self.estimator.after_step(estimator, f, move),
             direction=direction,
             uphill_votes=votes,
             velocity=optax.tree.where(usable, velocity, state.velocity),
+            links=optax.tree.where(usable, links, state.links),
         )
 
-    def _batch(self, trained: Trained, keywords: dict[str, Any], state: Any) -> Batch:
-        batch = Batch.of(trained, keywords, self.all_needs, self.axis_name, self.f_min)
-        batch = batch.with_own_value() if self.rule.searches else batch
-        penalty = None
-        # Under a `direction` a penalty is decoupled weight decay, and not in the objective.
-        if self.prox is not None and self.direction is None:
-            penalty = Composite(self.prox, trained, positive_or(state.learning_rate, 1))
-        return dataclasses.replace(
-            batch, last_step_size=state.learning_rate, penalty=penalty
+    def _batch(
+        self, trained: Trained, keywords: dict[str, Any], state: DescentState
+    ) -> tuple[Batch, LinkState]:
+        batch = Batch.of(
+            trained,
+            keywords,
+            self.all_needs,
+            self.axis_name,
+            self.f_min,
+            self.prox is not None,
         )
+        batch = batch.with_own_value() if self.rule.searches else batch
+        u, g, x, prox = batch.updates, batch.grad, batch.params, self.prox
+        links, new, penalty = batch.links, state.links, None
+        if g is not u and x is not None:
+            follows_u = prox is None and self.estimator.follows_updates
+            links, new = earlier_links.read(new, u, g, x, follows_u)
+        if prox is not None and self.direction is None:
+            step_size = positive_or(state.learning_rate, 1)
+            penalty = Composite(prox, trained, step_size, links.frozen)
+        elif prox is not None:  # A proximal step would depend on the direction's scale.
+            batch = batch.plus(lambda y: prox.value(trained.completed(y)))
+        if prox is not None:  # After a preconditioner, the step would miss the minimum.
+            heading = links.unfrozen(links.with_penalty(batch.grad))
+            heading = heading if links.added is None else cast_like(heading, u)
+            batch = dataclasses.replace(batch, updates=heading)
+        return dataclasses.replace(
+            batch, last_step_size=state.learning_rate, penalty=penalty, links=links
+        ), new
 
     def _direction(
         self, state: DescentState, f: Objective, is_finite: jax.Array
     ) -> tuple[Direction, Any, jax.Array]:
-        """It is negated if it opposes g in the first steps, as optax.adam's output does."""
+        """It is negated while it has opposed g in most steps, as optax.adam's does."""
         d, new, votes = f.heading, state.direction, state.uphill_votes
         if f.scales.reduced is not None:  # which rules out any other direction
             slope = f.scales.dot(f.grad, f.grad, f.batch.dtype, f.unit)
@@ -161,8 +187,12 @@ class Descent:
         # Its state also advances while its output is 0, as at the start of a warm-up.
         is_finite &= jnp.isfinite(slope)
         new = optax.tree.where(is_finite, cast_like(new, state.direction), state.direction)
-        vote = jnp.where(is_finite, jnp.sign(slope), 0).astype(jnp.int32)
-        votes += jnp.where(abs(votes) < _MAJORITY, vote, 0)
+        # A penalty that a link adds can also oppose g, but u then still rises with g.
+        response = f.batch.links.response if self.direction is None else 0
+        vote = jnp.where(
+            is_finite, jnp.sign(jnp.where(abs(response) > 0, response, slope)), 0
+        ).astype(jnp.int32)
+        votes = jnp.clip(votes + vote, -_MOST_VOTES, _MOST_VOTES)
         sign = jnp.where(2 * votes + vote < 0, -1, 1).astype(slope.dtype)
         return Direction(scale(sign, d), sign * slope), new, votes
 

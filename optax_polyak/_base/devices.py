@@ -14,6 +14,11 @@ _UNKNOWN = (
     "replicas would drift apart. Give the optimizer `axis_name=` to have it take jax.lax."
     "pmean of what it reads, or `axis_name=()` for a separate run on each device."
 )
+SUMMED = (
+    "Under shard_map, jax.grad may have summed the gradient over the devices, so the loss "
+    "would count once for each against the penalty. Pass `value_fn` to `update`, or take "
+    "jax.lax.pmean inside the loss and leave out `axis_name`."
+)
 
 
 def varying(tree: Tree) -> frozenset[Any]:
@@ -34,11 +39,14 @@ def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
+def _axes(axis_name: AxisName) -> frozenset[Any]:
+    return frozenset(axis_name if isinstance(axis_name, tuple) else [axis_name])
+
+
 def mean(tree: Tree, axis_name: AxisName) -> Tree:
     if axis_name is None or axis_name == ():
         return tree
-    axes = frozenset(axis_name if isinstance(axis_name, tuple) else [axis_name])
-    return jax.lax.pmean(vary(tree, axes & _typed_axes()), axis_name)
+    return jax.lax.pmean(vary(tree, _axes(axis_name) & _typed_axes()), axis_name)
 
 
 def _typed_axes() -> frozenset[Any]:
@@ -47,8 +55,15 @@ def _typed_axes() -> frozenset[Any]:
     return varying([jax.lax.axis_index(axis) for axis in axes])
 
 
-def check_axes(value: Callable[[], Any], updates: Tree) -> None:
+def check_axes(value: Callable[[], Any], updates: Tree, axis_name: AxisName) -> None:
     """Without an `axis_name`, the loss must differ along just the gradient's axes."""
-    axes = jax.sharding.get_abstract_mesh().manual_axes
+    axes = axis_name is None and jax.sharding.get_abstract_mesh().manual_axes
     if axes and not (_typed_axes() and varying(value()) == varying(updates)):
         raise ValueError(_UNKNOWN.format(axes))
+
+
+def summed_axes(value: Callable[[], Any], tree: Tree, name: AxisName) -> frozenset[Any]:
+    """Those along which the loss differs and `tree` does not. `jax.grad` sums over them."""
+    if name is None or not _typed_axes():
+        return frozenset()
+    return (varying(value()) & _axes(name)) - varying(tree)

@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from optax_polyak._base.devices import vary, varying
-from optax_polyak._base.trees import Tree, cast_like, subtract
+from optax_polyak._base.trees import Tree, cast_like, same_shapes, subtract
 
 Optimizer = TypeVar("Optimizer", bound=optax.GradientTransformation)
 
@@ -87,7 +87,7 @@ class Trained:
         for other in (arrays, view(lambda x, g: True)):
             if len(jax.tree.leaves(other)) > len(jax.tree.leaves(seen)):
                 fresh = jax.eval_shape(init, other)
-                if len(jax.tree.leaves(fresh)) == len(jax.tree.leaves(state)):
+                if same_shapes(*map(jax.tree.leaves, (fresh, state))):
                     return cls(updates, params, other)
         return cls(updates, params, seen)
 

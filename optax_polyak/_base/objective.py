@@ -11,11 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base import chains
 from optax_polyak._base.batch import Batch
 from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.scalars import positive_or, quotient, scalar
-from optax_polyak._base.trees import Tree, add_scale, dot
+from optax_polyak._base.trees import Tree, add_scale, dot, scale, subtract
 
 
 class Direction(NamedTuple):
@@ -158,6 +157,7 @@ class Estimator:
     """This one takes the batch's loss as it is. Variance reduction is a subclass."""
 
     needs: ClassVar[tuple[str, ...]] = ()
+    follows_updates: ClassVar[bool] = True  # False if it makes a gradient of its own
 
     def init(self, params: Tree) -> Any:
         return None
@@ -170,22 +170,18 @@ class Estimator:
             own = dataclasses.replace(batch, value=proxy.batch.value)
             f = dataclasses.replace(proxy, batch=own, heading=batch.updates)
             return dataclasses.replace(f, shift=None), is_finite, state
-        g, x = batch.grad, batch.params
-        if g is batch.updates or x is None:
+        g, links = batch.grad, batch.links
+        if links.added is None:
             return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
-        # Weight decay that comes first in a chain belongs to the objective.
-        # A sample is enough to tell that, and is far faster.
-        chain = chains.fit(*chains.sample(batch.updates, g, x))
-        penalty = chain.penalty(x)
 
         def fn(y: Tree) -> jax.Array:
-            return scalar(batch.loss(y), batch.dtype) + (chain.penalty(y) - penalty)
+            """The loss plus the change of the penalty that a link adds."""
+            s = subtract(y, batch.params)
+            mean_slope = links.with_decay(links.added, scale(0.5, s))
+            return scalar(batch.loss(y), batch.dtype) + dot(mean_slope, s, batch.dtype)
 
-        return (
-            Objective(batch, chain.with_decay(g, x), batch.updates, g, fn),
-            is_finite,
-            state,
-        )
+        f = Objective(batch, links.unfrozen(links.with_penalty(g)), batch.updates, g, fn)
+        return f, is_finite & links.is_finite, state
 
     def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
         return state

@@ -7,14 +7,12 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import settings
-from optax_polyak._base.descent import Descent, descend, parts_of
+from optax_polyak._base.descent import descend, parts_of
 from optax_polyak._base.devices import AxisName
-from optax_polyak._base.leaves import is_float, map_leaves
 from optax_polyak._base.scalars import Scalar, counter, increment, scalar
 from optax_polyak._base.trees import Tree, add_scale, scalar_dtype, scale, squared
 from optax_polyak._heuristics.decay import decayed_weights
 from optax_polyak._methods.adasps import adasps
-from optax_polyak._wrappers.terms import Terms
 
 # The smallest ε that still covers gradients whose squares underflow in float32. Adam's
 # usual 1e-8 would tie the step to the loss's units.
@@ -61,8 +59,8 @@ def adasps_adam(
     r"""AdaSPS along Adam's direction. It is our heuristic for networks, with no proof.
 
     It is `adasps` with its default rule, restarts, momentum and the direction
-    :math:`g/\sqrt{v}`, where :math:`v` is Adam's running mean of :math:`g^2`. After a step
-    of size :math:`\eta`, weight decay multiplies the weights by :math:`1 - \eta \lambda`.
+    :math:`g/\sqrt{v}`, where :math:`v` is Adam's running mean of :math:`g^2`. Weight decay
+    adds :math:`\lambda x` to that direction, as in `optax.adamw`.
     The step size falls to 0 in each epoch, so evaluate and save at the end of one.
     `auto_adamw` usually trains better.
 
@@ -102,11 +100,11 @@ def adasps_adam(
         restart_every=restart_every, momentum=momentum, b2=b2, weight_decay=weight_decay
     )
 
-    def decay(params: Tree, eta: jax.Array) -> Tree:
-        floats = map_leaves(lambda x: x if is_float(x) else None, params)
-        rate = eta * scalar(weight_decay, eta.dtype)
-        new = add_scale(floats, -rate, decayed_weights(floats, mask))
-        return map_leaves(lambda x, y: x if y is None else y, params, new)
+    rms = _scale_by_rms(b2)
+
+    def with_decay(grads: Tree, state: Any, params: Tree) -> tuple[Tree, Any]:
+        d, state = rms.update(grads, state)
+        return add_scale(d, weight_decay, decayed_weights(params, mask)), state
 
     opt = adasps(
         c_scale,
@@ -114,7 +112,7 @@ def adasps_adam(
         restart_every=restart_every,
         max_learning_rate=max_learning_rate,
         momentum=momentum,
-        direction=_scale_by_rms(b2),
+        direction=optax.GradientTransformation(rms.init, with_decay),
         axis_name=axis_name,
     )
-    return descend(cast(Descent, parts_of(opt)), prox=Terms((decay,)))
+    return descend(cast(Any, parts_of(opt)), direction_needs=("params",))

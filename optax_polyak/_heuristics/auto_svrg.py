@@ -39,9 +39,9 @@ def auto_svrg(
     loss has risen since the last snapshot, the new one is rejected. `proximal` gives it a
     penalty or a constraint.
 
-    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
-    ``full_grad_fn=``, which maps parameters to the gradient on all the data. It uses
-    ``value=``, if given, to choose the first step size.
+    `update` needs `params`, ``value_fn=``, ``batch=``, and ``full_batch=`` or
+    ``full_grad_fn=``, as for `adasvrps`. It uses ``value=``, if given, to choose the first
+    step size.
 
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /

@@ -66,8 +66,9 @@ def adasvrps(
     here. It does not cover a constant refresh probability, ``mu=None``, `restart_every`,
     `max_learning_rate` or `direction`.
 
-    `update` needs `params`, ``value=``, ``value_fn=`` with the keywords that it names, and
-    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
+    `update` needs `params`, ``value=``, ``value_fn=``, ``batch=`` and ``full_batch=``,
+    which takes the place of `batch` for the full gradient. For data that does not fit in
+    memory, ``full_grad_fn=`` gives that gradient as a function of the parameters.
 
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /
@@ -103,8 +104,7 @@ def adasvrps(
         ... def step(x, state, batch):
         ...     value, grad = jax.value_and_grad(loss)(x, batch)
         ...     updates, state = opt.update(
-        ...         grad, state, x, value=value, value_fn=loss, batch=batch,
-        ...         full_grad_fn=lambda x: jax.grad(loss)(x, data),
+        ...         grad, state, x, value=value, value_fn=loss, batch=batch, full_batch=data
         ...     )
         ...     return optax.apply_updates(x, updates), state
         >>> state = opt.init(x)

@@ -1,16 +1,29 @@
 """What the default rule of `adasps` and `adasls` reads of a batch, as running means."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.chains import sample
 from optax_polyak._base.objective import Direction, Objective
 from optax_polyak._base.scalars import positive_or, quotient, safe_sqrt
-from optax_polyak._base.trees import dot, widen
+from optax_polyak._base.trees import Tree, dot, is_sharded, widen
 
 _RISE = 10  # One corrupt batch shortens the later steps by at most this factor.
+_SAMPLE = 1024  # The agreement is measured on about this many entries of each leaf.
+
+
+def _agreement(g: Tree, d: Tree, dtype: Any) -> jax.Array:
+    """The cosine of sign(g) and sign(d), without the entries that d freezes."""
+
+    def signs(x: jax.Array, other: jax.Array) -> jax.Array:
+        is_whole = x.size <= _SAMPLE or is_sharded((x, other))
+        return jnp.sign(x if is_whole else x[: 2 + _SAMPLE * len(x) // x.size])
+
+    g, d = jax.tree.map(signs, widen(g), d), jax.tree.map(signs, widen(d), g)
+    g = jax.tree.map(lambda g, d: jnp.where(d == 0, 0, g), g, d)
+    lengths = jnp.sqrt(dot(g, g, dtype) * dot(d, d, dtype))
+    return jnp.where(lengths > 0, dot(g, d, dtype) / positive_or(lengths, 1), 1)
 
 
 class BatchMeans(NamedTuple):
@@ -31,10 +44,7 @@ class BatchMeans(NamedTuple):
         # A penalty changes G, and so the length of d by the same factor.
         stretch = quotient(dot(d.d, d.d, dtype, f.unit), abs(d.signed_slope))
         norm = root_slope * jnp.sqrt(positive_or(stretch, 1))
-        g, along = jax.tree.map(jnp.sign, widen(sample(f.grad, d.d)))
-        lengths = jnp.sqrt(dot(g, g, dtype) * dot(along, along, dtype))
-        cosine = dot(g, along, dtype) / positive_or(lengths, 1)
-        return cls(D, root_slope, norm, jnp.where(lengths > 0, cosine, 1))
+        return cls(D, root_slope, norm, _agreement(f.grad, d.d, dtype))
 
     def towards(self, new: "BatchMeans", weight: jax.Array) -> "BatchMeans":
         def root_mean_square(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -64,9 +64,9 @@ def loopless_svrg(
     :math:`w` converge. This is Algorithm 1 of Jiang and Stich, with the step size left to
     `inner`.
 
-    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
-    ``full_grad_fn=``, which maps parameters to the gradient on all the data. That function
-    runs only at the first step and at a refresh. `update` needs ``value=`` if `inner` does.
+    `update` needs `params`, ``value_fn=``, ``batch=``, and ``full_batch=`` or
+    ``full_grad_fn=``, as for `adasvrps`. The full gradient is computed only at the first
+    step and at a refresh. `update` needs ``value=`` if `inner` does.
 
     An optimizer of your own, or of another library, gets the following:
 
@@ -109,7 +109,7 @@ def loopless_svrg(
         >>> opt = polyak.loopless_svrg(optax.sgd(0.5), refresh_prob=0.5)
         >>> updates, state = opt.update(
         ...     jax.grad(loss)(x, data[:1]), opt.init(x), x, value_fn=loss,
-        ...     batch=data[:1], full_grad_fn=lambda x: jax.grad(loss)(x, data),
+        ...     batch=data[:1], full_batch=data,
         ... )
         >>> float(x + updates)
         2.0

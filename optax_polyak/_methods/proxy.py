@@ -19,10 +19,18 @@ from optax_polyak._base.devices import AxisName
 from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.objective import Estimator, Objective
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.trees import Tree, all_finite, dot, norm, subtract, zero_unless
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    all_finite,
+    dot,
+    norm,
+    subtract,
+    widen,
+    zero_unless,
+)
 from optax_polyak._methods.snapshots import (
     RefreshProb,
-    Sample,
     Snapshot,
     Snapshots,
     SVRGState,
@@ -39,10 +47,10 @@ class Proxy(Objective):
 
     @classmethod
     def of(
-        cls, f_i: Sample, grad: Tree, c_squared: jax.Array, mu: jax.Array, P: Diagonal
+        cls, batch: Batch, grad: Tree, c_squared: jax.Array, mu: jax.Array, P: Diagonal
     ) -> "Proxy":
         """F(x) = f_i(x) + ⟨c, x − x_t⟩ + μ/2·‖x − x_t‖², where `grad` is ∇f_i(x_t) + c."""
-        batch, dtype = f_i.batch, f_i.batch.dtype
+        dtype = batch.dtype
 
         def F(x: Tree) -> jax.Array:
             # The paper has ⟨c, x⟩, whose constant part would round away small decreases.
@@ -53,7 +61,7 @@ class Proxy(Objective):
         # F* ≥ ℓ* − ‖c‖²/(2μ), which is −∞ if μ is 0.
         depth = c_squared * (batch.unit / (2 * positive_or(mu, 1)))
         depth = jnp.where(mu > 0, depth, jnp.inf)
-        return cls(batch, grad, P.times(grad), f_i.grad, F, depth, scales=P)
+        return cls(batch, grad, P.times(grad), batch.grad, F, depth, scales=P)
 
     def __call__(self, params: Tree) -> jax.Array:
         return self.fn(params) + self.offset
@@ -68,36 +76,37 @@ class VarianceReduction(Estimator):
     snapshots: Snapshots
     mu: Scalar
     needs_depth: bool
-    needs = Snapshots.needs
+    needs, follows_updates = Snapshots.needs, False
 
     def init(self, params: Tree) -> SVRGState:
         return self.snapshots.init(params, None)
 
     def objective(self, state: SVRGState, batch: Batch) -> tuple[Proxy, jax.Array, Any]:
-        f_i, (w, full_grad) = Sample.of(batch, state), state.snapshot
-        c = subtract(full_grad, batch.grad_fn(w))
-        grad = f_i.corrected(zero_unless(state.is_exact, c))  # ∇F(x_t) = ∇f_i(x_t) + c
-        is_finite = all_finite((grad, batch.value))
+        (w, full_grad), links = state.snapshot, batch.links
+        c = zero_unless(state.is_exact, subtract(full_grad, batch.grad_fn(w)))
+        own = links.with_penalty(batch.grad)
+        grad = links.unfrozen(add_scale(own, 1, c))  # ∇F(x_t) = ∇f_i(x_t) + c
+        is_finite = all_finite((grad, batch.value)) & links.is_finite
 
         # With probability p, w ← x_t for the next step. The first step has w = x_t.
-        on_refresh = functools.partial(self.on_refresh, f_i)
+        on_refresh = functools.partial(self.on_refresh, batch)
         new, grad, is_ready = self.snapshots.advance(
-            state, f_i, grad, is_finite, on_refresh
+            state, batch, grad, is_finite, on_refresh
         )
 
-        square = squared_correction(Diagonal(), grad, f_i.grad, batch)
-        proxy = Proxy.of(f_i, grad, square, scalar(self.mu, batch.dtype), Diagonal())
+        square = squared_correction(Diagonal(), grad, links.unfrozen(own), batch)
+        proxy = Proxy.of(batch, grad, square, scalar(self.mu, batch.dtype), Diagonal())
         proxy = proxy if self.needs_depth else dataclasses.replace(proxy, depth=None)
         return proxy, is_finite & is_ready, new
 
     def on_refresh(
-        self, f_i: Sample, old: SVRGState, new: Snapshot, grad: Tree, is_finite: jax.Array
+        self, batch: Batch, old: SVRGState, new: Snapshot, grad: Tree, is_finite: jax.Array
     ) -> Verdict:
-        whole, penalty = f_i.full_grad(new), f_i.batch.penalty
+        whole, penalty = batch.links.full_gradient(new.full_grad), batch.penalty
         whole = whole if penalty is None else penalty.gradient(new.point, whole, Diagonal())
-        first = f_i.corrected(subtract(new.full_grad, f_i.batch.grad))
+        first = batch.links.unfrozen(batch.links.with_penalty(widen(new.full_grad)))
         grad = optax.tree.where(is_finite & ~old.has_snapshot, first, grad)
-        return Verdict(None, grad, norm(whole, f_i.batch.dtype))
+        return Verdict(None, grad, norm(whole, batch.dtype))
 
 
 def squared_correction(P: Diagonal, a: Tree, b: Tree, batch: Batch) -> jax.Array:

@@ -53,7 +53,6 @@ from optax_polyak._methods.proposal import Proposal
 from optax_polyak._methods.proxy import Proxy, squared_correction
 from optax_polyak._methods.secants import Averages, Scales
 from optax_polyak._methods.snapshots import (
-    Sample,
     Snapshot,
     Snapshots,
     SVRGState,
@@ -95,7 +94,7 @@ class SecantSVRG(Estimator):
     has_scales: bool
     has_momentum: bool
     jumps: bool
-    needs = Snapshots.needs
+    needs, follows_updates = Snapshots.needs, False
 
     def init(self, params: Tree) -> SVRGState:
         dtype = scalar_dtype(params)
@@ -117,22 +116,25 @@ class SecantSVRG(Estimator):
 
     def objective(self, state: SVRGState, batch: Batch) -> tuple[Proposal, Any, SVRGState]:
         require_current(state.inner_state, SecantState)
-        f_i, (w, full_grad) = Sample.of(batch, state), state.snapshot
+        links, (w, full_grad) = batch.links, state.snapshot
         at_w, epoch = batch.grad_fn(w), self.snapshots.epoch_length(state, batch.dtype)
-        s, y = subtract(batch.params, w), f_i.corrected(scale(-1, f_i.with_decay(at_w, w)))
+        s, change = subtract(batch.params, w), subtract(batch.grad, at_w)
+        y = links.unfrozen(links.with_decay(change, s))
         own, longest, is_finite = _measure(state, batch, at_w, s, y, epoch)
         state = state._replace(inner_state=own)
 
         # Dividing y by the batch's share puts it on the scale of ∇f(w).
         factor, is_exact = computed_once(1 / own.share.value, state.is_exact)
         anchor = optax.tree.where(is_exact, widen(full_grad), scale(factor, at_w))
-        grad = f_i.unfrozen(add_scale(f_i.with_decay(anchor, w), factor, y))
+        grad = links.unfrozen(links.with_penalty(add_scale(anchor, factor, change)))
         square = squared_correction(own.P, full_grad, at_w, batch)
 
         # The refresh waits for `square`, so that XLA can overwrite w without copying it.
         may_refresh = (is_finite & ~jnp.isnan(square)) | _has_overflowed(state)
-        refresh = functools.partial(self._refresh, f_i, epoch)
-        new, grad, is_ready = self.snapshots.advance(state, f_i, grad, may_refresh, refresh)
+        refresh = functools.partial(self._refresh, batch, epoch)
+        new, grad, is_ready = self.snapshots.advance(
+            state, batch, grad, may_refresh, refresh
+        )
         own, is_refreshed = new.inner_state, state.refresh_due & is_ready
         goes_back = is_refreshed & (own.num_rejections > 0)
         moves = is_ready & (is_finite | is_refreshed)
@@ -143,7 +145,7 @@ class SecantSVRG(Estimator):
         eta = jnp.minimum(own.step_size, jnp.where(is_refreshed, jnp.inf, longest))
         eta = jnp.where(goes_back, 0, eta)
         (momentum,) = computed_once(jnp.where(moves, own.momentum, 0))
-        proxy = Proxy.of(f_i, grad, square, _MU_SHARE / positive_or(eta, jnp.inf), own.P)
+        proxy = Proxy.of(batch, grad, square, _MU_SHARE / positive_or(eta, jnp.inf), own.P)
         shift = scale(momentum, own.move)
         proxy = dataclasses.replace(proxy, shift=shift, restarts=is_refreshed)
         f = Proposal(**vars(proxy), step_size=(1 - beta) * eta, moves=moves)
@@ -161,21 +163,23 @@ class SecantSVRG(Estimator):
 
     def _refresh(
         self,
-        f_i: Sample,
+        batch: Batch,
         epoch: Any,
         state: SVRGState,
         new: Snapshot,
         _: Tree,
         is_finite: Any,
     ) -> Verdict:
-        old, batch, dtype = state.inner_state, f_i.batch, f_i.batch.dtype
+        old, links, dtype = state.inner_state, batch.links, batch.dtype
         is_secant, is_altered = is_finite & state.has_snapshot, old.later_links.have_acted
         # If the full gradient is not finite, the step goes on with the batch's own.
-        own_grad = scale(1 / old.share.value, f_i.grad)
-        grad = optax.tree.where(is_finite, f_i.full_grad(new), own_grad)
+        own_grad = scale(1 / old.share.value, batch.grad)
+        grad = links.full_gradient(
+            optax.tree.where(is_finite, widen(new.full_grad), own_grad)
+        )
         penalty, (s, y) = batch.penalty, subtract(new, state.snapshot)
         whole = grad if penalty is None else penalty.gradient(new.point, grad, old.P)
-        y = f_i.unfrozen(f_i.with_decay(y, s))
+        y = links.unfrozen(links.with_decay(y, s))
         bend, slope, size = dot(s, y, dtype), dot(s, whole, dtype), norm(whole, dtype)
         t = jnp.where(bend > 0, jnp.clip(quotient(-slope, bend), -1, _MAX_JUMP), 0)
 
@@ -218,7 +222,7 @@ class SecantSVRG(Estimator):
             move=s,
             num_strikes=counter(),
         )
-        return Verdict(own, zero_unless(~rose, f_i.unfrozen(grad)), size, rose)
+        return Verdict(own, zero_unless(~rose, links.unfrozen(grad)), size, rose)
 
 
 def _measure(
@@ -232,7 +236,8 @@ def _measure(
     averages = old.averages.add(s, y, old.P, epoch)
     product = old.P.dot(at_w, full_grad, batch.dtype, positive_or(old.share.length, 1))
     share = old.share.with_batch(product)
-    is_finite, has_begun = all_finite((averages, batch.value)), old.step_size > 0
+    is_finite = all_finite((averages, batch.value)) & batch.links.is_finite
+    has_begun = old.step_size > 0
 
     # At an exact minimum nothing moves, so no secant would ever limit the growth.
     grown = jnp.where(state.full_grad_norm > 0, _GROWTH, 1) * old.step_size

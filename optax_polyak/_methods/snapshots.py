@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from optax_polyak._base import chains, settings
+from optax_polyak._base import settings
 from optax_polyak._base.batch import Batch
 from optax_polyak._base.branching import run_if
 from optax_polyak._base.keys import key_at, key_data
@@ -18,13 +18,10 @@ from optax_polyak._base.readout import links, shown
 from optax_polyak._base.scalars import Scalar, Sum, counter, increment, scalar
 from optax_polyak._base.trees import (
     Tree,
-    add_scale,
     all_finite,
     cast_like,
     computed_once,
-    entries,
     scalar_dtype,
-    scale,
 )
 
 RefreshProb: TypeAlias = Scalar | Callable[[Any], Any]
@@ -35,50 +32,6 @@ _MAX_FAILURES = 2  # full gradients in a row that are not finite; then the steps
 class Snapshot(NamedTuple):
     point: Tree  # w
     full_grad: Tree  # ∇f(w)
-
-
-class Sample(NamedTuple):
-    """One batch's gradient, and what the links before in a chain have done to it."""
-
-    batch: Batch  # whose `grad` is ∇f_i(x)
-    chain: chains.Fit
-    is_held: jax.Array  # for each leaf, whether `updates` has always been 0
-
-    @classmethod
-    def of(cls, batch: Batch, state: "SVRGState") -> "Sample":
-        chain = chains.fit(batch.updates, batch.grad, batch.params)
-        return cls(batch, chain, chain.is_zero & ~state.has_gradient)
-
-    @property
-    def grad(self) -> Tree:
-        """`updates` at the scale of ∇f_i(x). That undoes a clip, and keeps weight decay."""
-        given = scale(self.chain.of_updates, self.batch.updates)
-        return add_scale(given, self.chain.of_grad, self.batch.grad)
-
-    def corrected(self, correction: Tree) -> Tree:
-        return self.unfrozen(add_scale(self.grad, 1, correction))
-
-    def with_decay(self, grad: Tree, point: Tree) -> Tree:
-        return self.chain.with_decay(grad, point)
-
-    def full_grad(self, snapshot: Snapshot) -> Tree:
-        """As the links before would make it.
-
-        A batch whose `updates` are all 0 does not tell which entries are frozen.
-        """
-        grad = self.with_decay(snapshot.full_grad, snapshot.point)
-        return optax.tree.where(self.chain.is_zero.all(), grad, self.unfrozen(grad))
-
-    def unfrozen(self, tree: Tree) -> Tree:
-        """With zeros where a link before has made the gradient 0."""
-
-        def leaf(x: jax.Array, u: Any, g: Any, is_held: jax.Array) -> jax.Array:
-            return jnp.where((is_held > 0) | ((u == 0) & (g != 0)), 0, x)
-
-        leaves, structure = jax.tree.flatten(tree)
-        given = map(jax.tree.leaves, (self.batch.updates, self.batch.grad))
-        held = entries(self.is_held.astype(jnp.int32))
-        return jax.tree.unflatten(structure, map(leaf, leaves, *given, held))
 
 
 class Verdict(NamedTuple):
@@ -98,7 +51,6 @@ class SVRGState(NamedTuple):
     num_failures: jax.Array  # the latest full gradients that were not finite
     num_refreshes: jax.Array  # full gradients evaluated, the first included
     has_snapshot: jax.Array
-    has_gradient: jax.Array  # for each leaf: until then it may be frozen, and stays still
     snapshot: Snapshot
     full_grad_norm: jax.Array  # at the snapshot; until there is one, the largest float
     inner_state: Any  # what a method measures at the snapshots
@@ -167,7 +119,6 @@ class Snapshots:
             num_failures=counter(),
             num_refreshes=counter(),
             has_snapshot=jnp.array(False),
-            has_gradient=jnp.zeros(len(jax.tree.leaves(point)), bool),
             snapshot=Snapshot(point, optax.tree.zeros_like(point)),
             full_grad_norm=jnp.array(jnp.finfo(jnp.float32).max, scalar_dtype(point)),
             inner_state=inner_state,
@@ -182,7 +133,7 @@ class Snapshots:
     def advance(
         self,
         state: SVRGState,
-        sample: Sample,
+        batch: Batch,
         grad: Tree,
         is_finite: jax.Array,
         on_refresh: Callable[[SVRGState, Snapshot, Tree, jax.Array], Verdict],
@@ -193,7 +144,6 @@ class Snapshots:
         to do. `on_refresh` gets the old state, the new snapshot, `grad`, and whether that
         snapshot is finite.
         """
-        batch = sample.batch
 
         def refresh(carry: tuple[SVRGState, Tree]) -> tuple[SVRGState, Tree]:
             old, grad = carry
@@ -232,7 +182,6 @@ class Snapshots:
         prob = _probability(self.refresh_prob, increment(count))
         wait, is_due = _count_down(new.wait, prob)
         new = new._replace(num_steps=count, wait=wait, refresh_due=is_late | is_due)
-        new = new._replace(has_gradient=new.has_gradient | (is_finite & ~sample.is_held))
         return new, grad, ~is_late
 
 
@@ -241,7 +190,7 @@ def is_variance_reduced(state: optax.OptState) -> bool:
 
 
 def refresh_due(state: optax.OptState) -> jax.Array:
-    """Whether the next `update` will call `full_grad_fn`.
+    """Whether the next `update` will need the full gradient.
 
     It is for data that does not fit on a device. A Python loop can ask before each step,
     compute the full gradient at the current parameters from its own loader, and pass

@@ -10,9 +10,12 @@ import optax
 from optax_polyak._base.scalars import positive_or, safe_sqrt
 from optax_polyak._base.trees import Tree, cast_like, dot, subtract
 
+# The distance is at least this many roundings of x. A step that is in proportion to it then
+# changes x in half precision too, even after momentum has shortened the step.
+_ROUNDINGS = 4
+
 
 def _squared_rounding(x: Tree, dtype: Any) -> Any:
-    """This counts as distance, so that steps too short to change x still grow."""
     groups = collections.defaultdict(list)
     for leaf in jax.tree.leaves(x):
         groups[float(jnp.finfo(jnp.result_type(leaf, float)).eps)].append(leaf)
@@ -40,7 +43,8 @@ class Travel(NamedTuple):
         x = optax.tree.zeros_like(self.origin) if params is None else params
         origin = optax.tree.where(starts, cast_like(x, self.origin), self.origin)
         moved, dtype = subtract(x, origin), self.distance.dtype
-        distance = safe_sqrt(dot(moved, moved, dtype) + _squared_rounding(x, dtype))
+        least = _ROUNDINGS**2 * _squared_rounding(x, dtype)
+        distance = safe_sqrt(dot(moved, moved, dtype) + least)
         change = jnp.where(starts, 0, abs(distance - self.distance))
         share = jnp.clip(change / positive_or(self.proposed, jnp.inf), self.share, 1)
         new = Travel(origin, distance, jnp.zeros_like(share), share)

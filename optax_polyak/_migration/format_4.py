@@ -168,12 +168,11 @@ def _auto_adamw(like: Leaves, old: Source) -> Leaves:
 _SHARE = ("step_size", "share")
 
 
-def _snapshots(num_leaves: tuple[int, ...], old: Leaves) -> Leaves:
+def _snapshots(old: Leaves) -> Leaves:
     """The fields that variance reduction has gained."""
     has_begun, grads = old["has_snapshot",], below(old, ("snapshot", "full_grad")).values()
     size = np.sqrt(sum(np.sum(abs(np.asarray(x, complex)) ** 2) for x in grads))
     return {
-        ("has_gradient",): np.full(num_leaves, has_begun),
         ("num_failures",): np.int32(0),
         ("full_grad_norm",): np.where(has_begun, size, np.finfo(np.float32).max),
     }
@@ -197,8 +196,8 @@ def upgrade(like: Leaves, stored: Leaves) -> Leaves:
                 stored = dict(stored)
                 new = convert(below(like, root), Source(stored, root))
                 stored |= under(root, new)
-    for path in (p for p in like if p[-1:] == ("has_gradient",) and p not in stored):
+    for path in (p for p in like if p[-1:] == ("num_failures",) and p not in stored):
         if (*path[:-1], "has_snapshot") in stored:
-            new = _snapshots(np.shape(like[path]), below(stored, path[:-1]))
+            new = _snapshots(below(stored, path[:-1]))
             stored = stored | under(path[:-1], new)
     return stored

@@ -2,12 +2,14 @@
 
 In format 5 the default of `adasps` and `adasls` was a state of safeguards around the state
 of the paper's rule. Neither held the start of the run, which today's rule measures from.
+No state held what it had seen of the links before it in a chain.
 """
 
 from typing import Any
 
 import numpy as np
 
+from optax_polyak._base.earlier_links import FREE, LinkState
 from optax_polyak._migration.paths import Leaves, Source, below, under
 
 
@@ -30,10 +32,22 @@ def _rule(like: Leaves, old: Source) -> Leaves:
     return new
 
 
+def _links(like: Leaves, old: Source) -> Leaves:
+    """Variance reduction knew which leaves had been given a gradient."""
+    new = dict.fromkeys(like, np.int32(0)) | {("doubts",): LinkState.first([]).doubts}
+    if old.has("estimator", "has_gradient"):
+        new["kinds",] = FREE * np.asarray(old.take("estimator", "has_gradient"))
+    return {path: np.full(np.shape(like[path]), x) for path, x in new.items()}
+
+
 def upgrade(like: Leaves, stored: Leaves) -> Leaves:
-    """`stored`, converted wherever it has safeguards and `like` has today's rule."""
+    """`stored`, converted wherever it has safeguards or lacks the state of the links."""
     stored = dict(stored)
     for root in [path[:-1] for path in stored if path[-1:] == ("typical_ratio",)]:
         if (*root, "R") in like or (*root, "memory", "R") in like:
             stored |= under(root, _rule(below(like, root), Source(stored, root)))
+    for root in [path[:-2] for path in like if path[-2:] == ("links", "doubts")]:
+        if (*root, "uphill_votes") in stored and not below(stored, (*root, "links")):
+            new = _links(below(like, (*root, "links")), Source(stored, root))
+            stored |= under((*root, "links"), new)
     return stored

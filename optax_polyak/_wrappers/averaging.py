@@ -49,7 +49,7 @@ def average_iterates() -> optax.GradientTransformation:
         return AverageState(counter(), average, optax.tree.zeros_like(average))
 
     def update(updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        require(params=params)
+        require(["params"], params, {})
         count = increment(state.num_averaged)
         weight = 1 / count.astype(scalar_dtype(params))
         terms = scale(weight, subtract(params, state.average))

@@ -155,7 +155,8 @@ def l2(strength: Any, *, mask: Any = None) -> L2:
 
     With :math:`\lambda` the strength, it adds :math:`\sum_j \lambda_j |x_j|^2 / 2` to the
     loss. Under `proximal` it is weight decay that follows the step size :math:`\eta`: each
-    step divides the parameters by :math:`1 + \eta \lambda`.
+    step divides the parameters by :math:`1 + \eta \lambda`. An optimizer with a `direction`
+    gets the penalty's gradient added to that of the loss.
 
     Args:
         strength: A number, or a pytree like the parameters whose leaves broadcast to

@@ -31,7 +31,7 @@ class Projection:
         return optax.EmptyState()
 
     def update(self, updates: Tree, state: Any, params: Tree = None) -> tuple[Tree, Any]:
-        require(params=params)
+        require(["params"], params, {})
         return redirected(self.fn, params, updates), state
 
 

@@ -1,32 +1,29 @@
 """`proximal`, which hands a penalty or a constraint to an optimizer's step."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import arguments
-from optax_polyak._base.descent import Descent, descend, parts_of
-from optax_polyak._base.leaves import is_float, redirected
+from optax_polyak._base.descent import REBUILD, Descent, descend, parts_of
+from optax_polyak._base.leaves import redirected
 from optax_polyak._base.readout import shown
-from optax_polyak._base.trees import Tree, all_finite
+from optax_polyak._base.trees import Tree
 from optax_polyak._wrappers import fixed_points
 from optax_polyak._wrappers.projection import Projection
 from optax_polyak._wrappers.terms import Term, Terms
 
 
-def _inside(parts: Descent, term: Term) -> optax.GradientTransformationExtraArgs:
+def _inside(parts: Descent, term: Term) -> Descent:
     """For one of our optimizers, whose rule then sees the loss plus the penalty."""
-
-    def check(params: Tree) -> None:
-        fixed_points.check_parts(parts, params, term)
-
-    others = parts.prox.terms if isinstance(parts.prox, Terms) else ()
-    return descend(parts, prox=Terms((*others, term)), checks=(*parts.checks, check))
+    check = functools.partial(fixed_points.check_parts, parts, term)
+    terms = Terms((*parts.prox.terms, term) if isinstance(parts.prox, Terms) else (term,))
+    return dataclasses.replace(parts, prox=terms, checks=(*parts.checks, check))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,13 +39,17 @@ class _After:
         return self.inner.init(params)
 
     def update(self, updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
-        arguments.require(params=params)
+        arguments.require(["params"], params, {})
+
+        def rebuild(parts: Descent) -> Descent:
+            for term in self.prox.terms:
+                fixed_points.check_parts(parts, term, params)
+            return functools.reduce(_inside, self.prox.terms, parts)
+
+        if fixed_points.is_ours(state):
+            return self.inner.update(updates, state, params, **extra, **{REBUILD: rebuild})
         steps, new = self.inner.update(updates, state, params, **extra)
-        # A skipped step stays skipped, unless the batch merely had no gradient.
-        floats = [g for g in jax.tree.leaves(updates) if is_float(g)]
-        is_flat = ~jnp.any(jnp.array([jnp.any(g != 0) for g in floats]))
-        moves = is_flat & all_finite(extra.get("value"))
-        moves |= shown(new, "num_skipped") == shown(state, "num_skipped")
+        moves = shown(new, "num_skipped") == shown(state, "num_skipped")
         step_size = shown(new, "learning_rate")
         return redirected(self.prox, params, steps, params, step_size, when=moves), new
 
@@ -99,14 +100,18 @@ def proximal(
 
     Our optimizers take the penalty into account when they choose :math:`\eta`, and their
     line searches try only points that the proximal operator returns. Leave the penalty out
-    of the loss, of `value_fn` and of `full_grad_fn`. The paper's proofs do not cover this.
+    of the loss. The paper's proofs do not cover this.
 
     It may be nested in any order: `l2` with any one other penalty, or `l1`, `l2` and a box.
 
-    The step must be :math:`-\eta g`, or the run would settle on a wrong point. So `init`
-    refuses momentum, a preconditioner, a `direction` or a chain, except with `l2`, which is
-    then decoupled weight decay. It also refuses a schedule or a second learning rate, which
-    would change the penalty's strength. `update` needs `params`, and what `inner` needs.
+    The step must be :math:`-\eta g`, or the run would settle on a wrong point. If `update`
+    gets the loss's own gradient, by ``value_fn=`` or ``grad=``, our optimizers follow that
+    whatever comes first in a chain, and leave frozen entries as they are.
+
+    `init` refuses a chain as `inner`. It refuses momentum, a preconditioner or a
+    `direction`, except with `l2`. A `direction` then gets the gradient of the loss plus the
+    penalty. With another library's preconditioner, `l2` is decoupled weight decay. `update`
+    needs `params`, and what `inner` needs.
 
     Args:
         inner: One of our optimizers, one of Optax's under `optax.inject_hyperparams`, or
@@ -134,4 +139,4 @@ def proximal(
     """
     arguments.check_optimizer(inner=inner)
     parts, term = parts_of(inner), _as_term(penalty)
-    return _after(inner, term) if parts is None else _inside(parts, term)
+    return _after(inner, term) if parts is None else descend(_inside(parts, term))

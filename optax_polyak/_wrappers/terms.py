@@ -14,8 +14,11 @@ from optax_polyak._base.trees import (
     add_scale,
     cast_like,
     same_shapes,
+    scalar_dtype,
     scale,
+    squared,
     subtract,
+    widen,
 )
 from optax_polyak._wrappers.penalties import L1, L2
 from optax_polyak._wrappers.projection import Projection
@@ -49,6 +52,15 @@ class Terms:
     @property
     def is_separable(self) -> bool:
         return all(map(_is_separable, self.terms))
+
+    def value(self, x: Tree) -> jax.Array:
+        squares = [
+            (scalar(strength, scalar_dtype(leaf)) * squared(widen(leaf))).sum()
+            for term in self._of_kind(L2)
+            for strength, leaf in zip(term.strengths(x), jax.tree.leaves(x), strict=True)
+            if strength is not None
+        ]
+        return jnp.asarray(sum(squares)) / 2
 
     def _of_kind(self, kind: type) -> list[Any]:
         return [term for term in self.terms if isinstance(term, kind)]

@@ -166,6 +166,37 @@ def replicas(name, mapped, axis_name):
     return per_device(train, mapped)(halves, data)
 
 
+def summed_replicas(full):
+    """A ridge fit under `shard_map`, where `jax.grad` sums over the devices."""
+    opt = polyak.proximal(polyak.adasvrps(0.2, axis_name="rows"), polyak.l2(1.0))
+    loss = PROBLEM.jax_loss
+
+    def train(batches, data):
+        def mean(x):
+            own = jax.grad(loss)(jax.lax.pcast(x, "rows", to="varying"), data)
+            return jax.lax.pmean(own, "rows")
+
+        more = {
+            "batch": {"full_batch": data},
+            "sum": {"full_grad_fn": lambda x: jax.grad(loss)(x, data)},
+            "mean": {"full_grad_fn": mean},
+        }[full]
+
+        def step(run, batch):
+            value, grads = jax.value_and_grad(loss)(run[0], batch)
+            given = {"value": value, "value_fn": loss, "batch": batch, **more}
+            updates, state = opt.update(jax.lax.pmean(grads, "rows"), *run[::-1], **given)
+            return (run[0] + updates, state), None
+
+        x = jnp.asarray(PROBLEM.start)
+        return jax.lax.scan(step, (x, opt.init(x)), batches)[0][0]
+
+    rows, (a, b) = draw(16, 200, 4).reshape(200, 2, 2).swapaxes(0, 1), PROBLEM.data
+    halves = a.reshape(2, 8, -1), b.reshape(2, 8, -1)
+    found = per_device(train, "shard_map")((a[rows], b[rows]), halves)
+    return float(abs(np.asarray(found) - (a * b).mean(0) / (a.mean(0) + 1)).max())
+
+
 def per_device(fn, mapped):
     if mapped == "pmap":
         return jax.pmap(fn, "rows")
@@ -197,6 +228,7 @@ def device_axes():
             apart = np.asarray(per_device(own_run, mapped)(starts))
             errors = first - second, first - alone[0], apart - np.array(alone)
             found[f"{name}, {mapped}"] = [*(float(abs(e).max()) for e in errors), refusal]
+    found["sums"] = [summed_replicas(full) for full in ("batch", "sum", "mean")]
     found["chunks"] = [sharded_chunks(kind) for kind in (AxisType.Auto, AxisType.Explicit)]
     return found
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import optimize
 
 import optax_polyak as polyak
 from tests.catalogue import build, each
@@ -96,6 +97,51 @@ def test_weight_decay_on_few_parameters_or_of_great_strength(name, d, decay, x64
     a, b = problem.data
     found = run(opt, problem, draw(12, 600)).iterates[-1]
     np.testing.assert_allclose(found, (a * b).mean(0) / (a.mean(0) + decay), atol=1e-5)
+
+
+@each(["svrg", "adasvrps", "adasvrls", "auto_svrg"])
+def test_a_penalty_that_a_link_adds_moves_the_minimum_as_it_would_for_sgd(name):
+    def penalty(x):
+        return 3 * jnp.tanh(x)  # the gradient of 3·log(cosh(x))
+
+    link = optax.stateless(lambda g, x: optax.tree.add(g, jax.tree.map(penalty, x)))
+    expected = optimize.root(lambda x: PROBLEM.grad(x) + 3 * np.tanh(x), ridge(0)).x
+    assert np.linalg.norm(expected - ridge(0)) > 0.2 * np.linalg.norm(ridge(0))
+    assert_near(iterates(optax.chain(link, build(name)), 2000)[-1], expected, 1e-3)
+
+
+def test_decay_and_a_clip_on_leaves_of_one_and_two_entries():
+    problem, start = Quadratic(d=3), {"b": jnp.zeros(()), "w": jnp.zeros(2)}
+
+    def loss(params, batch):
+        return problem.jax_loss(jnp.hstack([params["b"], params["w"]]), batch)
+
+    opt, (a, b) = optax.chain(DECAYED, CLIP, build("svrg")), problem.data
+    found = run(opt, problem, draw(12, 2000), start, loss).iterates
+    expected = (a * b).mean(0) / (a.mean(0) + DECAY)
+    np.testing.assert_allclose([found["b"][-1], *found["w"][-1]], expected, atol=1e-3)
+
+
+def test_noise_in_front_cannot_reverse_a_run_for_good():
+    def last(key):
+        opt = optax.chain(optax.add_noise(100.0, 0.0, key=key), polyak.adasps())
+        return run(opt, PROBLEM, draw(12, 400, 8), PROBLEM.solution + 0.05).iterates[-1]
+
+    ends = jax.vmap(last)(jax.random.split(jax.random.key(0), 100))
+    assert max(map(PROBLEM.gap, ends)) < 0.1 * PROBLEM.gap(PROBLEM.start)
+
+
+def test_the_fit_is_not_compiled_if_grad_is_the_first_argument_itself():
+    opt, x = polyak.adasps(), jnp.ones(8)
+
+    def size(keywords):
+        def step(g, state):
+            return opt.update(g, state, x, value=1.0, **keywords(g))
+
+        return len(jax.make_jaxpr(step)(x, opt.init(x)).eqns)
+
+    alone = size(lambda g: {})
+    assert size(lambda g: {"grad": g}) == alone < size(lambda g: {"grad": g + 0})
 
 
 @each(PLAIN)

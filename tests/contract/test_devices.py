@@ -74,6 +74,7 @@ def test_one_process():
 
 def test_device_axes():
     (found,) = launch(["device_axes"])
+    assert max(found.pop("sums")) < 1e-6
     for error, gathers in found.pop("chunks"):
         assert (error < 1e-12, gathers) == (True, False)
     for name, (between_replicas, error, separate_error, refusal) in found.items():

@@ -5,6 +5,7 @@ import inspect
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import optax
 import pytest
 from flax import nnx
@@ -85,9 +86,58 @@ def test_missing_arguments(name):
     }
     for argument, names in needed.items():
         if name in names:
-            fails(f"needs `{argument}`: ", update, build(name), **{argument: None})
+            fails(
+                f"needs `{argument}`( or `full_batch`)?: ",
+                update,
+                build(name),
+                **{argument: None},
+            )
         else:
             assert (update(build(name), **{argument: None})[0] < 0).all()
+
+
+def test_one_error_lists_all_that_is_missing_and_shows_the_call():
+    opt = build("adasvrps")
+    with pytest.raises(ValueError, match="needs") as caught:
+        opt.update(X, opt.init(X))
+    assert str(caught.value) == (
+        "This optimizer needs `params`, `value`, `value_fn`, `full_grad_fn` or "
+        "`full_batch`: call update(grads, state, params, value=value, value_fn=loss, "
+        "batch=batch, full_batch=data)."
+    )
+
+
+def test_a_wrapper_is_blamed_only_if_no_keyword_has_arrived():
+    inside = optax.chain(optax.identity(), optax.MultiSteps(polyak.adasps(), 2))
+    fails("MultiSteps inside a chain, use polyak.accumulate.*lookahead", update, inside)
+    with pytest.raises(ValueError, match="needs `value_fn`") as caught:
+        update(polyak.adasls(), value_fn=None)
+    assert "lookahead" not in str(caught.value)
+
+
+def test_under_numpyro_the_error_names_the_optimizers_that_work():
+    def model():
+        numpyro.sample("x", numpyro.distributions.Normal())
+
+    def fit(opt):
+        guide = numpyro.infer.autoguide.AutoNormal(model)
+        svi = numpyro.infer.SVI(model, guide, opt, numpyro.infer.Trace_ELBO())
+        return svi.update(svi.init(jax.random.key(0)))[1]
+
+    fails("SVI.*adasps, adasps_adam or auto_adamw", fit, polyak.adasls())
+    for opt in (polyak.adasps(), polyak.adasps_adam(10), polyak.auto_adamw()):
+        assert np.isfinite(fit(opt))
+
+
+@each(VARIANCE_REDUCED)
+def test_mistakes_with_full_batch(name):
+    def loss(params, batch):
+        return params @ batch
+
+    opt, given = build(name), {"value_fn": loss, "batch": X}
+    fails("not both", update, opt, **given, full_batch=X)
+    fails("got no `batch`", update, opt, full_grad_fn=None, full_batch=X)
+    fails("pass full_batch=data", update, opt, **given, full_grad_fn=jax.grad(loss))
 
 
 @each(sorted({*SETTINGS} - {"auto_adamw"}))

@@ -145,8 +145,9 @@ def test_keys_of_every_kind_are_stored_as_raw_data():
 
 @pytest.mark.parametrize(("mu", "copies"), [(1.0, 2), (None, 6)])
 def test_the_copies_of_the_parameters_in_a_state(mu, copies):
-    state = polyak.adasvrps(0.1, mu=mu).init(jnp.ones(1000))
-    assert 0 < optax.tree.size(state) - 1000 * copies < 50
+    opt = polyak.adasvrps(0.1, mu=mu)
+    small, large = (optax.tree.size(opt.init(jnp.ones(n))) for n in (1000, 2000))
+    assert large - small == 1000 * copies
 
 
 @pytest.mark.parametrize(

@@ -161,5 +161,7 @@ def test_given_the_raw_gradient_clipping_first_changes_no_step(name, x64):
 def test_lookahead_is_named_as_what_drops_the_keywords():
     opt = optax.chain(optax.lookahead(polyak.adasps(), 3, 0.5))
     params = optax.LookaheadParams.init_synced(jnp.ones(2))
-    with pytest.raises(ValueError, match=r"optax.lookahead drops all keywords: build it"):
+    with pytest.raises(
+        ValueError, match=r"dropped them.*Build optax.lookahead in the step"
+    ):
         opt.update(params.fast, opt.init(params), params, value=1.0)

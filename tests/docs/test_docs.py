@@ -84,9 +84,9 @@ def keeps_masks_and_statistics(r):
     twin = nnx.clone(r.model)
     r.model_loss(twin, r.batches[0])
 
-    def spy(grads, state, params, *, value, value_fn, batch, full_grad_fn):
+    def spy(grads, state, params, *, value, value_fn, batch, full_batch):
         again, again_grads = jax.value_and_grad(value_fn)(params, batch)
-        full_grad_fn(params)
+        jax.grad(value_fn)(params, full_batch)
         error = abs(again - value) + optax.tree.norm(optax.tree.sub(again_grads, grads))
         return optax.tree.zeros_like(grads), {"error": error}
 

@@ -24,8 +24,8 @@ def test_weight_decay_is_decoupled_and_masked(x64):
     opt = polyak.adasps_adam(10, weight_decay=0.1, mask={"w": True, "bias": False})
     updates, state = opt.update(grads, opt.init(params), params, value=1.0)
     rate = optax.tree.get(state, "learning_rate")
-    moved = -0.1 * rate * (1 - 0.1 * rate)  # The decay comes after the step.
-    np.testing.assert_allclose(updates["w"], [-0.2 * rate, moved], rtol=1e-9)
+    # The first direction is sign(g) + λ·x, and momentum passes a tenth of it on.
+    np.testing.assert_allclose(updates["w"], -0.1 * rate * np.array([0.2, 1]), rtol=1e-9)
     assert updates["bias"] == 0
 
 

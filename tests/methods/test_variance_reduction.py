@@ -1,4 +1,4 @@
-"""When the snapshot is refreshed."""
+"""When the snapshot is refreshed, and where its gradient comes from."""
 
 import jax
 import jax.numpy as jnp
@@ -69,3 +69,28 @@ def test_coins_are_independent_and_follow_the_schedule():
 )
 def test_certain_refreshes(prob, steps):
     assert (refreshes(prob, 10, 50) == np.isin(np.arange(10), steps)).all()
+
+
+def ridge_loss(x, batch, strength):
+    return Quadratic.jax_loss(x, batch) + strength / 2 * x @ x
+
+
+@pytest.mark.parametrize("source", ["value_fn", "grad_fn", "full_grad_fn"])
+def test_the_full_gradient_gets_all_the_rows_and_the_further_keywords(source):
+    problem, opt, x = Quadratic(), polyak.svrg(1.0, 0.5), jnp.ones(5)
+    batch, gradient = tuple(a[:2] for a in problem.data), jax.grad(ridge_loss)
+
+    def full_grad_fn(x, strength, batch=problem.data):
+        return gradient(x, batch, strength)
+
+    def flat(x, batch, strength):
+        return jax.lax.stop_gradient(ridge_loss(x, batch, strength))
+
+    given = {
+        "value_fn": {"value_fn": ridge_loss, "full_batch": problem.data},
+        "grad_fn": {"value_fn": flat, "grad_fn": gradient, "full_batch": problem.data},
+        "full_grad_fn": {"value_fn": ridge_loss, "full_grad_fn": full_grad_fn},
+    }[source]
+    grad = gradient(x, batch, 0.5)
+    step, _ = opt.update(grad, opt.init(x), x, batch=batch, strength=0.5, **given)
+    np.testing.assert_allclose(-step, problem.grad(x) + 0.5 * x)

@@ -226,12 +226,10 @@ def test_a_strength_for_each_leaf(name):
         polyak.auto_adamw(),
         optax.inject_hyperparams(optax.adam)(0.1),
         optax.inject_hyperparams(optax.sgd)(0.1, momentum=0.9),
-        optax.chain(optax.clip(1.0), paper_adasps()),
-        optax.named_chain(("clip", optax.clip(1.0)), ("rule", polyak.sps())),
     ],
 )
 def test_a_step_that_is_not_along_the_gradient_takes_only_weight_decay(opt):
-    with pytest.raises(ValueError, match="wrong point: wrap the plain optimizer"):
+    with pytest.raises(ValueError, match=r"wrong point.*use adasvrps"):
         polyak.proximal(opt, polyak.l1(1.0)).init(jnp.ones(2))
     assert jax.tree.leaves(polyak.proximal(opt, polyak.l2(1.0)).init(jnp.ones(2)))
 
@@ -239,40 +237,55 @@ def test_a_step_that_is_not_along_the_gradient_takes_only_weight_decay(opt):
 @pytest.mark.parametrize(
     "opt",
     [
-        polyak.adasps(direction=optax.adam(1e-3)),
-        polyak.adasls(direction=optax.sgd(1.0)),
-        polyak.adasps(direction=optax.chain(optax.scale_by_adam(), optax.scale(1e-3))),
-        polyak.adasps(direction=optax.scale_by_schedule(optax.linear_schedule(1, 0, 9))),
         optax.chain(
             polyak.adasps(), optax.scale_by_schedule(optax.linear_schedule(1, 0, 9))
         ),
-        optax.chain(polyak.adasps(), optax.scale(0.5)),
         optax.chain(optax.adam(1e-3), polyak.adasls()),
+        optax.named_chain(("clip", optax.clip(1.0)), ("rule", polyak.sps())),
     ],
 )
-def test_a_second_learning_rate_is_refused_even_with_weight_decay(opt):
+def test_a_chain_is_refused_even_with_weight_decay(opt):
     for transform in (jax.jit, lambda fn: fn):
-        with pytest.raises(ValueError, match="second learning rate"):
+        with pytest.raises(ValueError, match="Wrap the optimizer itself"):
             transform(polyak.proximal(opt, polyak.l2(1.0)).init)(jnp.ones(2))
 
 
 @pytest.mark.parametrize(
     "direction",
     [
-        optax.scale_by_adam(),
-        optax.trace(0.9),
-        optax.contrib.scale_by_muon(
-            weight_dimension_numbers=optax.contrib.MuonDimensionNumbers()
-        ),
+        optax.scale_by_rms(decay=0.9999),
+        optax.clip_by_global_norm(10.0),
+        optax.adam(1e-3),
+        optax.scale(1e3),
     ],
-    ids=["adam", "trace", "muon"],
+    ids=["rms", "clip", "adam", "scale"],
 )
-def test_a_direction_with_no_learning_rate_takes_weight_decay(direction):
-    plain, x = polyak.adasps(direction=direction), jnp.ones((3, 2))
-    opt = polyak.proximal(plain, polyak.l2(2.0))
-    step, state = plain.update(x, plain.init(x), x, value=1.0)
-    found = opt.update(x, jax.jit(opt.init)(x), x, value=1.0)[0]
-    np.testing.assert_allclose(x + found, OPERATORS["l2"](x + step, state.learning_rate))
+@each(["adasps", "adasvrps"])
+def test_weight_decay_does_not_depend_on_the_scale_of_a_direction(name, direction):
+    setting = {"total_steps": 1500} if name == "adasps" else {"refresh_prob": P}
+    opt = getattr(polyak, name)(**setting, direction=direction)
+    found = solve(polyak.proximal(opt, polyak.l2(0.5)))
+    assert_same_fit(found, Ridge(0.5 * N), atol=0.05 if name == "adasps" else 1e-3)
+
+
+@pytest.mark.parametrize(
+    "link",
+    [optax.scale_by_rms(), optax.stateless(lambda g, _: g * 2.0 ** np.arange(8))],
+    ids=["rms", "diagonal"],
+)
+def test_the_lasso_after_a_preconditioner(link):
+    opt = optax.chain(link, polyak.proximal(polyak.adasvrps(P), polyak.l1(0.2)))
+    assert_same_fit(solve(opt), Lasso(0.2))
+
+
+def test_the_lasso_leaves_frozen_entries_as_they_are():
+    is_free, start = np.arange(8) > 0, np.ones(8)
+    lasso = polyak.proximal(polyak.adasvrps(P), polyak.l1(0.2))
+    opt = optax.chain(optax.stateless(lambda g, _: g * is_free), lasso)
+    problem = types.SimpleNamespace(data=(X, Y), start=start)
+    found = run(opt, problem, draw(N, 1500, 8), loss=squares).iterates[-1]
+    rest = Lasso(0.2, fit_intercept=False, tol=1e-12).fit(X[:, 1:], Y - X[:, 0])
+    np.testing.assert_allclose(found, [1, *rest.coef_], atol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["simplex", "box", "non_negative", "l2_ball"])
@@ -294,7 +307,7 @@ def test_operators_that_do_not_compose_are_refused():
         (
             polyak.accumulate(paper_adasps(), 2),
             polyak.l2(1.0),
-            r"accumulate\(polyak.proximal",
+            "polyak.accumulate around the result",
         ),
         (paper_adasps(), polyak.l1(-1.0), "0 or more"),
         (paper_adasps(), polyak.l2(np.ones(3)), "use jax.vmap"),

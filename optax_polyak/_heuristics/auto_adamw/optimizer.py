@@ -122,14 +122,16 @@ def auto_adamw(
         f_min: Scalar | None = None,
         **extra: Any,
     ) -> tuple[Tree, AutoAdamWState]:
-        arguments.require(params=params)
+        f_min = default_bound if f_min is None else f_min
+        needs = ["params"] if f_min is None else ["params", "value"]
+        arguments.require(needs, params, extra | {"value": value})
         arguments.require_current(state, AutoAdamWState)
         arguments.require_current(state.units, Units)
         dtype, bound = state.learning_rate.dtype, None
-        if (f_min := default_bound if f_min is None else f_min) is not None:
-            gap = arguments.loss_value(value, dtype) - scalar(f_min, dtype)
-            if axis_name is None:
-                devices.check_axes(lambda: value, updates)
+        if f_min is not None:
+            value = scalar(arguments.real_scalar(value, "`value`"), dtype)
+            gap = value - scalar(f_min, dtype)
+            devices.check_axes(lambda: value, updates, axis_name)
             gap, grad = devices.mean((gap, grad), axis_name)
             bound = Bound(gap, updates if grad is None else grad)
         total = scalar(jnp.inf if total_steps is None else total_steps, dtype)

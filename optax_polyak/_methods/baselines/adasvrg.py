@@ -31,7 +31,6 @@ from optax_polyak._methods.baselines.adagrad_norm import adagrad_step
 from optax_polyak._methods.proxy import Proxy, VarianceReduction
 from optax_polyak._methods.snapshots import (
     RefreshProb,
-    Sample,
     Snapshot,
     Snapshots,
     SVRGState,
@@ -68,15 +67,17 @@ class _Measuring(VarianceReduction):
         f = _MeasuredProxy(**vars(f), norms=new.inner_state, is_refreshed=is_refreshed)
         return f, is_usable, new
 
-    def on_refresh(self, f_i: Sample, old: SVRGState, new: Snapshot, *rest: Any) -> Verdict:
-        (grad_norm, curvature), dtype = old.inner_state, f_i.batch.dtype
+    def on_refresh(
+        self, batch: Batch, old: SVRGState, new: Snapshot, *rest: Any
+    ) -> Verdict:
+        (grad_norm, curvature), dtype = old.inner_state, batch.dtype
         if self.snapshots.probes:
-            probe = functools.partial(_probe, new.point, f_i.batch, old.key)
+            probe = functools.partial(_probe, new.point, batch, old.key)
             other = run_if(~old.has_snapshot, lambda _: probe(), old.snapshot)
             distance, change = (norm(x, dtype) for x in subtract(new, other))
             curvature = jnp.maximum(curvature, positive_or(change / distance, 0))
         norms = SnapshotNorms(positive_or(norm(new.full_grad, dtype), grad_norm), curvature)
-        return super().on_refresh(f_i, old, new, *rest)._replace(inner_state=norms)
+        return super().on_refresh(batch, old, new, *rest)._replace(inner_state=norms)
 
 
 def _probe(point: Tree, batch: Batch, key: jax.Array) -> Snapshot:
@@ -138,8 +139,8 @@ def adasvrg(
     distance. :math:`L_0` costs one more full gradient, at a random point near the start.
     The published method uses `periodic_refresh`. It is a baseline for `adasvrps`.
 
-    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
-    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
+    `update` needs `params`, ``value_fn=``, ``batch=``, and ``full_batch=`` or
+    ``full_grad_fn=``, as for `adasvrps`.
 
     Args:
         refresh_prob: The probability of a snapshot refresh in a step, usually batch_size /

@@ -57,8 +57,8 @@ def svrg(
     It is a baseline for `adasvrps`. With `periodic_refresh` it is the classic form, with an
     outer loop.
 
-    `update` needs `params`, ``value_fn=`` with the keywords that it names, and
-    ``full_grad_fn=``, which maps parameters to the gradient on all the data.
+    `update` needs `params`, ``value_fn=``, ``batch=``, and ``full_batch=`` or
+    ``full_grad_fn=``, as for `adasvrps`.
 
     Args:
         learning_rate: The step size η, as a number or a schedule.

@@ -1,0 +1,158 @@
+"""What the links before an optimizer have added to the objective, and what they freeze.
+
+A link may add the gradient e of a penalty, which moves the minimum, or change the
+direction, which must not. One step shows weight decay, by the fit of `chains.py`. Any other
+penalty shows over many steps: its e depends on x alone, so it changes much less from one
+step to the next than the batch's gradient does.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from optax_polyak._base import chains
+from optax_polyak._base.scalars import positive_or
+from optax_polyak._base.trees import (
+    Tree,
+    add_scale,
+    entries,
+    is_sharded,
+    scalar_dtype,
+    scale,
+)
+
+_SAMPLE = 64  # So many entries of each leaf are compared from one step to the next.
+# A link adds a penalty while it fails the test in under a tenth of about twenty steps.
+_MAX_DOUBT, _WINDOW = 0.1, 20
+_FIRST_DOUBT = 0.5  # From this start, it takes 32 steps to accept a penalty.
+_SMALL = 0.1  # e passes if it changes by under this share of itself, and of g's change.
+_ROUNDING = 1e-4  # A change by under this share of e may be rounding error.
+_SAME_DECAY = 1e-3  # This allows for the rounding of the fit, and for a schedule.
+FROZEN, FREE = 1, 2  # A leaf is frozen if only its g has ever been nonzero.
+
+
+class LinkState(NamedTuple):
+    samples: jax.Array  # of u − g, k·u − g, g and x in the last step
+    doubts: jax.Array  # how often each of the first two has failed the test
+    decays: jax.Array  # as the last step's fit found them
+    kinds: jax.Array  # for each leaf FROZEN or FREE, or 0 until it has a gradient
+
+    @classmethod
+    def first(cls, params: Tree) -> "LinkState":
+        sizes = [min(np.size(x), _SAMPLE) for x in jax.tree.leaves(params)]
+        samples = jnp.zeros((4, sum(sizes)), scalar_dtype(params))
+        doubts = jnp.full(2, _FIRST_DOUBT, samples.dtype)
+        decays, kinds = (jnp.zeros(len(sizes), t) for t in (samples.dtype, jnp.int32))
+        return cls(samples, doubts, decays, kinds)
+
+
+@dataclasses.dataclass(frozen=True)
+class Links:
+    """The defaults mean that no link comes before the optimizer."""
+
+    added: Tree = None  # e
+    decays: Tree = None  # the penalty's curvature in each leaf, or 0 if it is not known
+    response: Any = 0  # ⟨Δu, Δg⟩ since the last step, which is below 0 if a link negates g
+    frozen: Tree = None  # True for the entries whose gradient a link has set to 0
+    held: Tree = None  # also True for the leaves that may yet prove to be frozen
+    has_input: Any = True  # False if all of u is 0, which says nothing about freezing
+    is_finite: Any = True
+
+    def with_penalty(self, grad: Tree) -> Tree:
+        """The objective's gradient, from one of the loss at x."""
+        return grad if self.added is None else add_scale(grad, 1, self.added)
+
+    def with_decay(self, change: Tree, move: Tree) -> Tree:
+        """The change of the objective's gradient along a move, from that of the loss."""
+        if self.decays is None:
+            return change
+        return jax.tree.map(add_scale, change, self.decays, move)
+
+    def unfrozen(self, tree: Tree, when: Any = True) -> Tree:
+        if self.held is None:
+            return tree
+        return jax.tree.map(lambda x, held: jnp.where(held & when, 0, x), tree, self.held)
+
+    def full_gradient(self, grad: Tree) -> Tree:
+        return self.unfrozen(self.with_penalty(grad), self.has_input)
+
+
+def _sample(x: Any) -> jax.Array:
+    """Evenly spaced entries."""
+    x = jnp.asarray(x)
+    if x.size <= _SAMPLE and not is_sharded(x):
+        return x.ravel()
+    places = np.linspace(0, x.size - 1, min(x.size, _SAMPLE)).astype(int)
+    whole = jax.typeof(x).sharding.update(spec=jax.P()) if is_sharded(x) else None
+    return x.at[np.unravel_index(places, x.shape)].get(out_sharding=whole)
+
+
+def _tested(state: LinkState, samples: Any) -> tuple[LinkState, jax.Array, jax.Array]:
+    """Tests whether u − g or k·u − g is e. Returns the factor of u, and whether either is.
+
+    The factor k undoes a clip. It is the one that changes k·u − g least in this step.
+    """
+    parts = [[x.real.astype(state.samples.dtype) for x in leaves] for leaves in samples]
+    u, g, x = jax.lax.stop_gradient([*map(jnp.concatenate, parts)])
+    old, norm = state.samples, jnp.linalg.vector_norm
+    per_u = u / positive_or((u * u).sum(), 1)
+    k = (per_u * (g + old[1])).sum()
+    new = jnp.stack([u - g, k * u - g, g, x])
+    is_free = (u != 0) & (old[0] != -old[2])
+    now, old = (jnp.where(is_free[None], rows, 0) for rows in (new, old))
+    e, change, size = now[:2], now - old, norm(now[:2], axis=1)
+
+    # k absorbs the change of g along u. The signs of e are left out, as L1's keep changing.
+    across = change[2] - (per_u * change[2]).sum() * u
+    noise = jnp.stack([norm(change[2]), norm(across)])
+    is_steady = norm(abs(e) - abs(old[:2]), axis=1) < _SMALL * jnp.minimum(noise, size)
+    # Without noise x comes to rest. A preconditioner would then keep the signs of g.
+    moved = norm(change[:2], axis=1)
+    is_at_rest = moved < _ROUNDING * size
+    has_own_signs = abs((u * jnp.sign(g)).sum()) < (1 - _SMALL) * abs(u).sum()
+    # While a strong penalty is followed, its e changes fast, but as a convex one's does.
+    is_convex = is_at_rest | ((change[:2] * change[3:]).sum(1) > 0)
+    fails = ~(is_steady | (is_at_rest & has_own_signs))
+    fails &= ~(is_convex & (state.doubts < _MAX_DOUBT))
+    doubts = state.doubts + (fails.astype(k.dtype) - state.doubts) / _WINDOW
+    is_plain, is_clipped = doubts < _MAX_DOUBT
+    is_clipped &= ~is_plain | (moved[1] < _SMALL * moved[0])
+    k = jnp.where(is_clipped, k, 1)
+    return state._replace(samples=new, doubts=doubts), k, is_plain | is_clipped
+
+
+def read(
+    state: LinkState, u: Tree, g: Tree, x: Tree, follows_u: bool
+) -> tuple[Links, LinkState]:
+    """If the step `follows_u`, the result only sets its length, so a sample is enough."""
+    samples = [[*map(_sample, jax.tree.leaves(tree))] for tree in (u, g, x)]
+    leaves, structure = jax.tree.flatten(u)
+    epsilon = max(float(jnp.finfo(jnp.result_type(leaf, 1.0)).eps) for leaf in leaves)
+    fitted: Any = samples if follows_u else (u, g, x)
+    fit = chains.fit(*fitted, epsilon=epsilon)
+    new, k, is_penalty = _tested(state, samples)
+    e_change, _, g_change, _ = new.samples - state.samples
+    response = ((e_change + g_change) * g_change).sum()
+    new = new._replace(decays=fit.decays)
+
+    repeats = abs(fit.decays - state.decays).max() <= _SAME_DECAY * fit.decays.max()
+    is_decay = fit.is_exact & (fit.is_determined | repeats)
+    weight = (is_decay | is_penalty).astype(k.dtype)
+    k = jnp.where(is_decay, 1 / fit.a, jnp.where(is_penalty, k, 0))
+    added = add_scale(scale(k, u), -weight, g)
+    decays = jax.tree.unflatten(structure, entries(jnp.where(is_decay, fit.decays, 0)))
+    if follows_u:
+        return Links(added, decays, response), new
+
+    has_u, has_g = fit.sizes > 0
+    kinds = jnp.maximum(state.kinds, jnp.where(has_u, FREE, jnp.where(has_g, FROZEN, 0)))
+    kind = jax.tree.unflatten(structure, entries(kinds))
+    frozen = jax.tree.map(lambda u, g, k: (u == 0) & ((g != 0) | (k == FROZEN)), u, g, kind)
+    held = jax.tree.map(lambda is_frozen, k: is_frozen | (k != FREE), frozen, kind)
+    links = Links(
+        added, decays, response, frozen, held, has_u.any(), jnp.isfinite(fit.sizes).all()
+    )
+    return links, new._replace(kinds=kinds.astype(jnp.int32))
