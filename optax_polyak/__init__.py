@@ -1,25 +1,32 @@
 """Optimizers for JAX that need no learning-rate search, as Optax transformations."""
 
 from optax_polyak import _stored
-from optax_polyak._heuristics.adasps_adam import adasps_adam
 from optax_polyak._heuristics.auto_adamw.optimizer import auto_adamw
-from optax_polyak._heuristics.auto_svrg import auto_svrg
-from optax_polyak._methods.adasls import adasls, scale_by_adasls
-from optax_polyak._methods.adasps import adasps, scale_by_adasps
-from optax_polyak._methods.adasvrls import adasvrls
-from optax_polyak._methods.adasvrps import adasvrps
-from optax_polyak._methods.baselines.adagrad_norm import adagrad_norm
-from optax_polyak._methods.baselines.adasvrg import adasvrg
-from optax_polyak._methods.baselines.decsps import decsps, scale_by_decsps
-from optax_polyak._methods.baselines.sls import scale_by_sls, sls
-from optax_polyak._methods.baselines.sps import scale_by_sps, sps
-from optax_polyak._methods.baselines.svrg import svrg
-from optax_polyak._methods.loopless_svrg import loopless_svrg
-from optax_polyak._methods.refresh_schedules import decaying_refresh, periodic_refresh
-from optax_polyak._methods.snapshots import refresh_due
 from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.driver import minimize
 from optax_polyak._minimize.result import MinimizeResult
+from optax_polyak._optimizers.adasls import adasls, scale_by_adasls
+from optax_polyak._optimizers.adasps import adasps, scale_by_adasps
+from optax_polyak._optimizers.adasps_adam import adasps_adam
+from optax_polyak._optimizers.adasvrls import adasvrls
+from optax_polyak._optimizers.adasvrps import adasvrps
+from optax_polyak._optimizers.auto_svrg import auto_svrg
+from optax_polyak._optimizers.baselines import (
+    adagrad_norm,
+    decsps,
+    scale_by_decsps,
+    scale_by_sls,
+    scale_by_sps,
+    sls,
+    sps,
+)
+from optax_polyak._optimizers.loopless_svrg import loopless_svrg
+from optax_polyak._optimizers.refreshes import (
+    decaying_refresh,
+    periodic_refresh,
+    refresh_due,
+)
+from optax_polyak._optimizers.svrg import adasvrg, svrg
 from optax_polyak._wrappers.accumulation import accumulate
 from optax_polyak._wrappers.averaging import average_iterates
 from optax_polyak._wrappers.chunked_gradients import chunked_value_and_grad

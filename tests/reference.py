@@ -141,7 +141,7 @@ def beyond(logs, band):
 
 
 def secant_svrg(problem, batches, refreshes, prob, check=None):
-    """Untuned SVRG as docs/untuned_svrg.md has it, if no batch is an outlier."""
+    """Untuned SVRG as docs/variance_reduction.md has it, if no batch is an outlier."""
     x = w = problem.start
     P, trust, share, iterates = np.ones_like(x), 1.0, 1.0, []
     sums, entries, products = np.zeros(2), np.zeros((2, len(x))), []

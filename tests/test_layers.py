@@ -11,9 +11,10 @@ import optax_polyak
 PACKAGE = Path(optax_polyak.__file__).parent
 LAYERS = [
     "_base",
-    "_methods",
-    "_wrappers",
+    "_paper",
     "_heuristics",
+    "_optimizers",
+    "_wrappers",
     "_migration",
     "_minimize",
     "_stored",
@@ -60,7 +61,7 @@ def test_no_import_runs_upward():
     ],
 )
 def test_the_check_sees_every_form_of_import(source):
-    assert upward_imports(source, "optax_polyak._methods.armijo")
+    assert upward_imports(source, "optax_polyak._paper.armijo")
 
 
 def test_only_one_module_imports_jax_extend():

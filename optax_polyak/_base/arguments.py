@@ -40,7 +40,7 @@ def require(needs: Collection[str], params: Tree, keywords: dict[str, Any]) -> N
     names = ", ".join(f"`{name}`" for name in missing)
     names = names.replace("`full_grad_fn`", "`full_grad_fn` or `full_batch`")
     call = ", ".join(text for name, text in _CALL.items() if name in ("params", *needs))
-    # Those wrappers and NumPyro all pass the parameters on.
+    # The wrappers that drop keywords pass on the parameters, and NumPyro adds the value.
     hints: dict[Any, str] = {("params",): _DROPPED, ("params", "value"): _SVI}
     hint = hints.get(tuple(sorted(given)), "")
     raise ValueError(

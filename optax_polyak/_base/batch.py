@@ -1,12 +1,10 @@
 """The arguments of one call of `update`, in the form that every method reads."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import optax
 
 from optax_polyak._base import devices
@@ -16,27 +14,24 @@ from optax_polyak._base.earlier_links import Links
 from optax_polyak._base.functions import Functions
 from optax_polyak._base.leaves import Trained
 from optax_polyak._base.scalars import Scalar, positive_or, scalar
-from optax_polyak._base.trees import Tree, add_scale, all_finite, cast_like, scalar_dtype
+from optax_polyak._base.trees import Tree, add_scale, cast_like, scalar_dtype
 
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
-    """For the trained leaves, and averaged over the device axes.
-
-    Its functions take only a point, and are None if they are not given or not needed.
-    """
+    """Its trees hold the trained leaves, and its results are means over the devices."""
 
     updates: Tree
     params: Tree
     value: Scalar | None
     grad: Tree  # the loss's own gradient, which is `updates` if nothing else gives it
     f_min: jax.Array
-    loss: Any
+    loss: Any  # This and the next two take a point, and are None if they are not known.
     grad_fn: Any
     full_grad_fn: Any
-    keywords: dict[str, Any]  # for another library's transformation
+    keywords: dict[str, Any]  # the user's, to pass on to another library's transformation
     dtype: Any  # of step sizes and sums
-    last_step_size: Any = 0.0  # 0 if there is none
+    last_step_size: Any = 0.0  # It is 0 before the first step.
     penalty: Composite | None = None  # if the step is to minimize the loss plus that
     links: Links = dataclasses.field(default_factory=Links)
 
@@ -50,58 +45,58 @@ class Batch:
         f_min: Scalar = 0.0,
         has_penalty: bool = False,
     ) -> "Batch":
-        updates, params = trained.select(trained.given), trained.params
-        given = dict(trained.keywords(keywords))
+        updates, params = map(trained.select, (trained.given, trained.whole))
+        given = trained.keywords(keywords)
         require(needs, params, given)
         reads_loss = "value" in needs or "value_fn" in needs
-        functions = given if reads_loss and params is not None else {}
+        callables = given if reads_loss and params is not None else {}
 
-        def losses() -> Any:
+        def own_losses() -> Any:
+            """Those of one device. Only their types are read."""
             is_called = "value_fn" in needs or given.get("grad") is None
-            loss = Functions.of(
-                functions if is_called else {}, lambda x: x, frozenset()
-            ).loss
-            return given.get("value"), loss and loss(params)
+            own = Functions.of(callables if is_called else {})
+            return given.get("value"), own.value_fn and own.loss(params)
 
+        summed: frozenset[Any] = frozenset()
         if reads_loss:
-            devices.check_axes(losses, updates, axis_name)
-        summed = devices.summed_axes(losses, (params, updates), axis_name)
-        mean = functools.partial(devices.mean, axis_name=axis_name)
-        for name in ("value", "f_min"):
-            if given.get(name) is not None:
-                given[name] = mean(real_scalar(given[name], f"`{name}`"))
-        value, grad, bound = map(given.get, ("value", "grad", "f_min"))
-        loss, grad_fn, full, taken = Functions.of(functions, mean, summed)
-        if summed and has_penalty and grad_fn is None:
+            summed = devices.check_axes(own_losses, updates, params, axis_name)
+        fns = Functions.of(callables, axis_name=axis_name, summed=summed)
+        loss, grad_fn = (
+            fns.value_fn and fns.loss,
+            (fns.value_fn or fns.grad_fn) and fns.grad,
+        )
+        if summed and has_penalty and not grad_fn:
             raise ValueError(devices.SUMMED)
-        if grad is None or (summed and grad_fn):  # XLA reuses the caller's own evaluation
-            grad = updates if grad_fn is None else grad_fn(cast_like(params, params))
+        # Under `jit`, XLA merges this gradient with the caller's own.
+        if (grad := given.get("grad")) is None or (summed and grad_fn):
+            grad = grad_fn(cast_like(params, params)) if grad_fn else updates
         elif grad is not updates:
-            grad = mean(grad)
+            grad = devices.mean(grad, axis_name)
 
         # Optax's line searches refuse any keyword that they do not know.
-        unknown = {*taken, "grad_fn", "full_grad_fn", "full_batch"}
-        left = {k: x for k, x in given.items() if k not in unknown}
-        if loss is not None and (taken or axis_name):
+        bound = fns.value_fn, fns.grad_fn, fns.full_grad_fn
+        taken = {name for fn in bound if fn for name in fn.keywords}
+        used = {*taken, "grad_fn", "full_grad_fn", "full_batch"}
+        left = {name: x for name, x in given.items() if name not in used}
+        if loss and (taken or axis_name):
             left["value_fn"] = loss
+        numbers = {"value": None, "f_min": f_min}
+        for name in numbers:
+            if given.get(name) is not None:
+                number = devices.mean(real_scalar(given[name], f"`{name}`"), axis_name)
+                numbers[name] = left[name] = number
         dtype = scalar_dtype(updates if params is None else params)
-        f_min = scalar(f_min if bound is None else bound, dtype)
-        return cls(updates, params, value, grad, f_min, loss, grad_fn, full, left, dtype)
+        known = numbers["value"], grad, scalar(numbers["f_min"], dtype)
+        return cls(updates, params, *known, loss, grad_fn, fns.full_grad, left, dtype)
 
     @property
-    def unit(self) -> jax.Array:
-        """|value|, or 1 if that is unusable."""
+    def loss_size(self) -> jax.Array:
+        """|value|, or 1 if that is 0, is not finite or is not given."""
         value = scalar(1 if self.value is None else self.value, self.dtype)
         return positive_or(abs(value), 1)
 
-    def with_own_value(self) -> "Batch":
-        """A search compares only values of `value_fn`, whatever its Dropout mask."""
-        own = self.loss(cast_like(self.params, self.params))
-        value = jnp.where(all_finite(self.value), own, jnp.nan)
-        return dataclasses.replace(self, value=value)
-
     def plus(self, term: Callable[[Tree], jax.Array]) -> "Batch":
-        """As if the loss included that term."""
+        """The batch as it would be if the loss included that term."""
 
         def with_term(grad: Tree, x: Tree) -> Tree:
             own = optax.tree.conj(jax.grad(term)(cast_like(x, x)))

@@ -12,7 +12,7 @@ from optax_polyak._base.trees import Tree
 
 @jax.custom_batching.custom_vmap
 def anywhere(condition: jax.Array) -> jax.Array:
-    """The identity, but `any` over a vmapped axis, where it keeps a `cond` a branch."""
+    """Whether the condition holds in any member of a `vmap`. A `cond` on it stays lazy."""
     return condition
 
 
@@ -22,7 +22,7 @@ def _anywhere_batched(size: int, batched: Any, condition: jax.Array) -> Any:
 
 
 def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> Tree:
-    """fn(operand) if `condition`, else `operand`; `fn` runs only if a result is used."""
+    """fn(operand) if `condition`, and else `operand` without running `fn`."""
     if not isinstance(condition, jax.core.Tracer):
         return fn(operand) if condition else operand
     return jax.lax.cond(
@@ -34,7 +34,7 @@ def run_if(condition: jax.Array, fn: Callable[[Tree], Tree], operand: Tree) -> T
 
 
 def run_while(goes_on: Callable[[Tree], Any], fn: Callable[[Tree], Tree], x: Tree) -> Tree:
-    """`jax.lax.while_loop`, which outside `jit` would compile anew for each closure."""
+    """A `while_loop`. Outside `jit` it loops in Python, so it compiles nothing."""
     while not isinstance(condition := goes_on(x), jax.core.Tracer):
         if not condition:
             return x

@@ -30,7 +30,7 @@ def varying(tree: Tree) -> frozenset[Any]:
 
 
 def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
-    """With types that may differ along `axes`, as a loop needs them from its start."""
+    """`tree`, with types that may differ along `axes`. A loop needs them from its start."""
 
     def cast(x: Any) -> Any:
         missing = tuple(sorted(axes - varying(x), key=str))
@@ -39,31 +39,33 @@ def vary(tree: Tree, axes: frozenset[Any]) -> Tree:
     return jax.tree.map(cast, tree) if axes else tree
 
 
-def _axes(axis_name: AxisName) -> frozenset[Any]:
+def _named(axis_name: AxisName) -> frozenset[Any]:
     return frozenset(axis_name if isinstance(axis_name, tuple) else [axis_name])
 
 
 def mean(tree: Tree, axis_name: AxisName) -> Tree:
     if axis_name is None or axis_name == ():
         return tree
-    return jax.lax.pmean(vary(tree, _axes(axis_name) & _typed_axes()), axis_name)
+    return jax.lax.pmean(vary(tree, _typed_axes() & _named(axis_name)), axis_name)
 
 
 def _typed_axes() -> frozenset[Any]:
-    """None under `pmap` or with `check_vma=False`."""
+    """The axes that JAX's types track. There are none under `pmap` or `check_vma=False`."""
     axes = jax.sharding.get_abstract_mesh().manual_axes
     return varying([jax.lax.axis_index(axis) for axis in axes])
 
 
-def check_axes(value: Callable[[], Any], updates: Tree, axis_name: AxisName) -> None:
-    """Without an `axis_name`, the loss must differ along just the gradient's axes."""
-    axes = axis_name is None and jax.sharding.get_abstract_mesh().manual_axes
-    if axes and not (_typed_axes() and varying(value()) == varying(updates)):
-        raise ValueError(_UNKNOWN.format(axes))
+def check_axes(
+    loss: Callable[[], Any], updates: Tree, params: Tree, axis_name: AxisName
+) -> frozenset[Any]:
+    """Without an `axis_name`, the loss must differ along just the gradient's axes.
 
-
-def summed_axes(value: Callable[[], Any], tree: Tree, name: AxisName) -> frozenset[Any]:
-    """Those along which the loss differs and `tree` does not. `jax.grad` sums over them."""
-    if name is None or not _typed_axes():
+    With one, this returns those of its axes over which `jax.grad` has summed. They are the
+    axes along which the loss differs, and the parameters and the gradient do not.
+    """
+    if not (axes := jax.sharding.get_abstract_mesh().manual_axes):
         return frozenset()
-    return (varying(value()) & _axes(name)) - varying(tree)
+    differs = varying(loss()) if _typed_axes() else None
+    if axis_name is None and differs != varying(updates):
+        raise ValueError(_UNKNOWN.format(axes))
+    return ((differs or frozenset()) & _named(axis_name)) - varying((params, updates))

@@ -1,9 +1,9 @@
 """What the links before an optimizer have added to the objective, and what they freeze.
 
 A link may add the gradient e of a penalty, which moves the minimum, or change the
-direction, which must not. One step shows weight decay, by the fit of `chains.py`. Any other
-penalty shows over many steps: its e depends on x alone, so it changes much less from one
-step to the next than the batch's gradient does.
+direction, which must not. With u the first argument of `update` and g the loss's gradient,
+`_fit` finds weight decay in a single step. Any other penalty shows over many steps: its e
+depends on x alone, so it changes much less between steps than the batch's gradient does.
 """
 
 import dataclasses
@@ -13,24 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base import chains
+from optax_polyak._base import trees
 from optax_polyak._base.scalars import positive_or
-from optax_polyak._base.trees import (
-    Tree,
-    add_scale,
-    entries,
-    is_sharded,
-    scalar_dtype,
-    scale,
-)
+from optax_polyak._base.trees import Tree
 
+_RESOLVED = 1e-4  # Float32 sums cannot tell a smaller squared sine of an angle from 0.
 _SAMPLE = 64  # So many entries of each leaf are compared from one step to the next.
-# A link adds a penalty while it fails the test in under a tenth of about twenty steps.
+# A link counts as a penalty while it fails `_tested` in under a tenth of the last 20 steps.
 _MAX_DOUBT, _WINDOW = 0.1, 20
 _FIRST_DOUBT = 0.5  # From this start, it takes 32 steps to accept a penalty.
 _SMALL = 0.1  # e passes if it changes by under this share of itself, and of g's change.
 _ROUNDING = 1e-4  # A change by under this share of e may be rounding error.
-_SAME_DECAY = 1e-3  # This allows for the rounding of the fit, and for a schedule.
+_SAME_DECAY = 1e-3  # A decay may change by this share, through rounding or a schedule.
 FROZEN, FREE = 1, 2  # A leaf is frozen if only its g has ever been nonzero.
 
 
@@ -43,7 +37,7 @@ class LinkState(NamedTuple):
     @classmethod
     def first(cls, params: Tree) -> "LinkState":
         sizes = [min(np.size(x), _SAMPLE) for x in jax.tree.leaves(params)]
-        samples = jnp.zeros((4, sum(sizes)), scalar_dtype(params))
+        samples = jnp.zeros((4, sum(sizes)), trees.scalar_dtype(params))
         doubts = jnp.full(2, _FIRST_DOUBT, samples.dtype)
         decays, kinds = (jnp.zeros(len(sizes), t) for t in (samples.dtype, jnp.int32))
         return cls(samples, doubts, decays, kinds)
@@ -63,13 +57,13 @@ class Links:
 
     def with_penalty(self, grad: Tree) -> Tree:
         """The objective's gradient, from one of the loss at x."""
-        return grad if self.added is None else add_scale(grad, 1, self.added)
+        return grad if self.added is None else trees.add_scale(grad, 1, self.added)
 
     def with_decay(self, change: Tree, move: Tree) -> Tree:
         """The change of the objective's gradient along a move, from that of the loss."""
         if self.decays is None:
             return change
-        return jax.tree.map(add_scale, change, self.decays, move)
+        return jax.tree.map(trees.add_scale, change, self.decays, move)
 
     def unfrozen(self, tree: Tree, when: Any = True) -> Tree:
         if self.held is None:
@@ -80,13 +74,50 @@ class Links:
         return self.unfrozen(self.with_penalty(grad), self.has_input)
 
 
+@jax.jit  # It is then traced once for each shape.
+def _sums(u: jax.Array, g: jax.Array, x: jax.Array) -> jax.Array:
+    sizes = [abs(u).sum(), abs(g).sum()]
+    g, x = jnp.where(u == 0, 0, g), jnp.where(u == 0, 0, x)
+    pairs = (u, u), (u, g), (u, x), (g, g), (g, x), (x, x)
+    return jnp.stack(sizes + [jnp.real(jnp.conj(a) * b).sum() for a, b in pairs])
+
+
+def _fit(updates: Tree, grad: Tree, params: Tree, *, epsilon: float) -> tuple[Any, ...]:
+    """Fits u = a·(g + λ·x) by least squares. `epsilon` is the gradients' rounding error.
+
+    All leaves share a, as under a clip by the global norm or a loss scale. Each leaf has
+    its own λ ≥ 0, as under masked weight decay. Entries whose u is 0 may be frozen, so they
+    are left out. If the data do not determine a, it is 1, and the fit may be exact by
+    chance. The last result holds the sums of |u| and of |g| in each leaf.
+    """
+    dtype, wide = trees.scalar_dtype(params), trees.widen(updates)
+    leaves = [jax.tree.leaves(trees.cast_like(tree, wide)) for tree in (wide, grad, params)]
+    sums = jnp.stack([_sums(*row).astype(dtype) for row in zip(*leaves, strict=True)])
+    sums, tolerance = jax.lax.stop_gradient(sums.T), max(_RESOLVED, 4 * epsilon**2)
+    uu, ug, ux, gg, gx, xx = sums[2:]
+
+    # a is the ratio of the parts of u and g at right angles to x, which λ does not change.
+    # Any u fits a leaf of two entries, and a part that is too small is lost in rounding.
+    along = gx / positive_or(xx, 1)
+    above, below = ug - ux * along, gg - gx * along
+    counts = np.array([x.size > 2 for x in leaves[0]]) & (below > 10 * tolerance * gg)
+    a = above.sum(where=counts) / positive_or(below.sum(where=counts), 1)
+    is_determined = a * above.sum(where=counts) > 10 * tolerance * uu.sum()
+    a = jnp.where(is_determined, a, 1)
+
+    decays = positive_or((ux / a - gx) / positive_or(xx, 1), 0)
+    residual = (uu / a / a - 2 * ug / a + gg - decays * (decays * xx)).sum()
+    is_exact = residual <= tolerance * (uu / a / a + gg).sum()
+    return a, decays, is_exact, is_determined, sums[:2]
+
+
 def _sample(x: Any) -> jax.Array:
-    """Evenly spaced entries."""
+    """Up to `_SAMPLE` evenly spaced entries."""
     x = jnp.asarray(x)
-    if x.size <= _SAMPLE and not is_sharded(x):
+    if x.size <= _SAMPLE and not trees.is_sharded(x):
         return x.ravel()
     places = np.linspace(0, x.size - 1, min(x.size, _SAMPLE)).astype(int)
-    whole = jax.typeof(x).sharding.update(spec=jax.P()) if is_sharded(x) else None
+    whole = jax.typeof(x).sharding.update(spec=jax.P()) if trees.is_sharded(x) else None
     return x.at[np.unravel_index(places, x.shape)].get(out_sharding=whole)
 
 
@@ -127,32 +158,32 @@ def _tested(state: LinkState, samples: Any) -> tuple[LinkState, jax.Array, jax.A
 def read(
     state: LinkState, u: Tree, g: Tree, x: Tree, follows_u: bool
 ) -> tuple[Links, LinkState]:
-    """If the step `follows_u`, the result only sets its length, so a sample is enough."""
+    """If the step is along u, the result only sets its length, so a sample is enough."""
     samples = [[*map(_sample, jax.tree.leaves(tree))] for tree in (u, g, x)]
     leaves, structure = jax.tree.flatten(u)
     epsilon = max(float(jnp.finfo(jnp.result_type(leaf, 1.0)).eps) for leaf in leaves)
     fitted: Any = samples if follows_u else (u, g, x)
-    fit = chains.fit(*fitted, epsilon=epsilon)
+    a, found, is_exact, is_determined, sizes = _fit(*fitted, epsilon=epsilon)
     new, k, is_penalty = _tested(state, samples)
     e_change, _, g_change, _ = new.samples - state.samples
     response = ((e_change + g_change) * g_change).sum()
-    new = new._replace(decays=fit.decays)
+    new = new._replace(decays=found)
 
-    repeats = abs(fit.decays - state.decays).max() <= _SAME_DECAY * fit.decays.max()
-    is_decay = fit.is_exact & (fit.is_determined | repeats)
+    repeats = abs(found - state.decays).max() <= _SAME_DECAY * found.max()
+    is_decay = is_exact & (is_determined | repeats)
     weight = (is_decay | is_penalty).astype(k.dtype)
-    k = jnp.where(is_decay, 1 / fit.a, jnp.where(is_penalty, k, 0))
-    added = add_scale(scale(k, u), -weight, g)
-    decays = jax.tree.unflatten(structure, entries(jnp.where(is_decay, fit.decays, 0)))
+    k = jnp.where(is_decay, 1 / a, jnp.where(is_penalty, k, 0))
+    added = trees.add_scale(trees.scale(k, u), -weight, g)
+    decays = jax.tree.unflatten(structure, trees.entries(jnp.where(is_decay, found, 0)))
     if follows_u:
         return Links(added, decays, response), new
 
-    has_u, has_g = fit.sizes > 0
+    has_u, has_g = sizes > 0
     kinds = jnp.maximum(state.kinds, jnp.where(has_u, FREE, jnp.where(has_g, FROZEN, 0)))
-    kind = jax.tree.unflatten(structure, entries(kinds))
+    kind = jax.tree.unflatten(structure, trees.entries(kinds))
     frozen = jax.tree.map(lambda u, g, k: (u == 0) & ((g != 0) | (k == FROZEN)), u, g, kind)
     held = jax.tree.map(lambda is_frozen, k: is_frozen | (k != FREE), frozen, kind)
     links = Links(
-        added, decays, response, frozen, held, has_u.any(), jnp.isfinite(fit.sizes).all()
+        added, decays, response, frozen, held, has_u.any(), jnp.isfinite(sizes).all()
     )
     return links, new._replace(kinds=kinds.astype(jnp.int32))

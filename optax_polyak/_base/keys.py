@@ -11,13 +11,14 @@ import numpy as np
 
 Factory = TypeVar("Factory", bound=Callable[..., Any])
 Stream = Literal["refresh", "probe", "batches"]
+# Any distinct words serve to keep the streams apart.
 _STREAMS = {"refresh": 0x9E3779B9, "probe": 0x3C6EF372, "batches": 0xDAA66D2B}
 
 
 def key_data(key: chex.PRNGKey | None) -> jax.Array:
     """Two raw words from a key of any kind. Checkpoints cannot all hold typed keys."""
     if key is None:
-        return jnp.asarray(np.zeros(2, np.uint32))  # the data of jax.random.key(0)
+        return jnp.asarray(np.zeros(2, np.uint32))  # This is the data of key(0).
     try:
         if not jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
             key = jax.random.wrap_key_data(
@@ -58,10 +59,3 @@ def key_at(data: jax.Array, count: jax.Array, stream: Stream) -> jax.Array:
     """
     words = jnp.stack([count.astype(jnp.uint32), np.uint32(_STREAMS[stream])])
     return jax.random.wrap_key_data(data ^ words, impl="threefry2x32")
-
-
-def scramble(words: jax.Array) -> jax.Array:
-    """MurmurHash3's last mixing of uint32s: random enough for probes, and far cheaper."""
-    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
-        words = (words ^ (words >> shift)) * np.uint32(factor)
-    return words ^ (words >> 16)

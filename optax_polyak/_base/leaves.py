@@ -36,7 +36,7 @@ def _outline(tree: Tree) -> Any:
 
 
 def _is_plain(params: Tree) -> bool:
-    """Whether there is nothing to hold. Whole numbers alone stand for floats."""
+    """Whether all leaves are trained. If all are whole numbers, they count as floats."""
     leaves = jax.tree.leaves(params)
     are_floats = [*map(is_float, leaves)]
     are_numbers = all(_is_array(x) or isinstance(x, int) for x in leaves)
@@ -65,7 +65,7 @@ class Trained:
 
     given: Tree  # the first argument of `update`
     whole: Tree  # its parameters, or None
-    seen: Tree = None  # those as `init` saw them; None if no leaf needs to be held
+    seen: Tree = None  # those as `init` saw them, or None if all leaves are trained
 
     @classmethod
     def of(cls, init: Any, updates: Tree, state: Any, params: Tree) -> "Trained":
@@ -101,19 +101,15 @@ class Trained:
             *(whole, self.given, self.seen, tree),
         )
 
-    @property
-    def params(self) -> Tree:
-        return self.select(self.whole)
-
     def select(self, tree: Tree) -> Tree:
         return self._merge(tree, lambda x, g, seen: optax.tree.zeros_like(seen))
 
     def completed(self, tree: Tree) -> Tree:
-        """With the parameters' own leaves in place of those that are not trained."""
+        """`tree`, with the parameters' own leaves in place of the untrained ones."""
         return self._merge(tree, lambda x, g, seen: x)
 
     def as_updates(self, steps: Tree) -> Tree:
-        """With zeros that `optax.apply_updates` can add. A typed key can take none."""
+        """`steps`, with zeros for the untrained leaves, or None where none can be added."""
 
         def zeros(x: Any, g: Any, seen: Any) -> Any:
             if g is None or not (_is_array(x) or isinstance(x, int)):
@@ -125,32 +121,34 @@ class Trained:
 
     def keywords(self, given: dict[str, Any]) -> dict[str, Any]:
         """Those of `update`, for the trained leaves. Its functions get whole trees."""
-
-        def on_whole(fn: Any, convert: Callable[[Any], Any]) -> Any:
-            @functools.wraps(fn, updated=())  # whose keywords `update` reads
-            def call(part: Tree, **keywords: Any) -> Any:
-                return convert(fn(self.completed(part), **keywords))
-
-            return call if callable(fn) else fn
-
-        converters = {
-            "grad": self.select,
-            "value_fn": lambda fn: on_whole(fn, lambda value: value),
-            "grad_fn": lambda fn: on_whole(fn, self.select),
-            "full_grad_fn": lambda fn: on_whole(fn, self.select),
-        }
         if self.seen is None:
             return given
-        return given | {k: f(given[k]) for k, f in converters.items() if k in given}
+
+        def on_whole(name: str, fn: Any) -> Any:
+            @functools.wraps(fn, updated=())  # `update` reads the signature.
+            def call(part: Tree, **keywords: Any) -> Any:
+                result = fn(self.completed(part), **keywords)
+                return result if name == "value_fn" else self.select(result)
+
+            return call
+
+        names = given.keys() & {"value_fn", "grad_fn", "full_grad_fn"}
+        fns = {name: on_whole(name, given[name]) for name in names if callable(given[name])}
+        return (
+            given | fns | ({"grad": self.select(given["grad"])} if "grad" in given else {})
+        )
 
 
 def holding_other_leaves(opt: Optimizer) -> Optimizer:
-    """`opt` on the floats that have a gradient."""
+    """Runs `opt` on the floats that have a gradient, and leaves the rest as they are."""
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         trained = Trained.of(opt.init, updates, state, params)
         steps, state = opt.update(
-            trained.select(updates), state, trained.params, **trained.keywords(extra)
+            trained.select(updates),
+            state,
+            trained.select(params),
+            **trained.keywords(extra),
         )
         return trained.as_updates(steps), state
 

@@ -1,7 +1,7 @@
-"""The three parts of a step, and what they hand to each other.
+"""The parts of a step, and what they hand to each other.
 
-An `Estimator` makes an `Objective` of the batch. A `Rule` chooses a step size for that.
-`descend` does the rest.
+An `Estimator` makes an `Objective` of the batch, and a `Rule` chooses a step size for that.
+`descent.py` does the rest.
 """
 
 import dataclasses
@@ -12,30 +12,26 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._base.batch import Batch
-from optax_polyak._base.diagonal import Diagonal
 from optax_polyak._base.scalars import positive_or, quotient, scalar
-from optax_polyak._base.trees import Tree, add_scale, dot, scale, subtract
+from optax_polyak._base.trees import Diagonal, Tree, add_scale, dot, scale, subtract
 
 
 class Direction(NamedTuple):
-    """The step is −η·d."""
+    """The step is −η·d. The slopes are divided by the objective's `size`."""
 
     d: Tree
-    signed_slope: jax.Array  # ⟨g, d⟩, in the objective's `unit`
-    whole_slope: jax.Array | None = None  # that of the objective plus a penalty
-
-    @property
-    def slope(self) -> jax.Array:
-        """‖g‖²/unit, if d is g."""
-        return abs(self.signed_slope) if self.whole_slope is None else self.whole_slope
+    signed_slope: jax.Array  # ⟨g, d⟩
+    slope: jax.Array  # |⟨g, d⟩|, which a penalty may change
+    height: Any = 0.0  # what a penalty adds to the objective's height above its bound
 
 
 class Step(NamedTuple):
     """A rule's answer."""
 
     size: jax.Array  # η, before any cap
-    is_usable: jax.Array  # otherwise the step is skipped
+    is_usable: jax.Array  # If it is not, the step is skipped.
     state: Any
+    state_if_skipped: Any
     repeats: Any = False  # whether to take the last step size again, in place of η
     direction: Direction | None = None  # if the rule chooses its own
 
@@ -46,14 +42,10 @@ class Objective:
 
     batch: Batch
     grad: Tree  # g
-    heading: Tree  # what the step follows if it has no `direction`; usually g
-    batch_grad: Tree  # ∇f_i(x_t)
-    fn: Callable[[Tree], jax.Array]  # equal to f_i at x_t
-    # How far its lower bound lies below that of f_i. None if it is known to have no bound.
+    fn: Callable[[Tree], jax.Array]  # It equals f_i at x_t.
+    # Its lower bound lies this far below that of f_i. None means that it has no bound.
     depth: Any = 0.0
-    height: Any = 0.0  # what a penalty adds to its height above that bound
-    scales: Diagonal = dataclasses.field(default_factory=Diagonal)  # `heading` includes it
-    shift: Tree = None  # a move that is added to the step
+    scales: Diagonal = dataclasses.field(default_factory=Diagonal)  # The step is along P·g.
     restarts: Any = False  # whether a decay of the step size should start again
 
     @property
@@ -63,43 +55,41 @@ class Objective:
 
     @property
     def offset(self) -> Any:
-        """What gives it the lower bound of f_i, or 0 if nothing does."""
+        """The constant that gives it the lower bound of f_i, or 0 if none does."""
         return 0.0 if self.depth is None else positive_or(self.depth, 0)
 
     @property
-    def unit(self) -> jax.Array:
-        """About the size of the loss. Squared gradients are divided by it, for range."""
-        return self.batch.unit + self.offset
+    def size(self) -> jax.Array:
+        """About its magnitude. Squared gradients are divided by this, to stay in range."""
+        return self.batch.loss_size + self.offset
 
-    def penalized(self, d: Direction, is_searched: bool) -> tuple["Objective", Direction]:
-        """With the squared proximal gradient in place of ‖g‖².
+    def penalized(self, d: Direction, is_searched: bool) -> Direction:
+        """`d`, with the squared proximal gradient in place of ‖g‖².
 
         That vanishes at the minimum although the loss's gap does not, so it would make
         Polyak's ratio too long. Without a search it therefore counts only where it exceeds
         ‖g‖², and the penalty's height counts by the share of that excess.
         """
         if self.batch.penalty is None:
-            return self, d
+            return d
         x, dtype = self.batch.params, self.batch.dtype
         r = self.batch.penalty.subgradient(x, d.d, self.scales)
-        whole = self.squared_length(add_scale(d.d, 1, self.scales.times(r)), d)
+        slope = self.squared_length(add_scale(d.d, 1, self.scales.times(r)), d)
         if is_searched:
-            return self, d._replace(whole_slope=whole)
-        whole = jnp.maximum(whole, d.slope)
-        # The height of a quadratic with the gradient r and its minimum at 0.
-        height = abs(dot(r, x, dtype)) / 2 * (whole - d.slope) / positive_or(whole, 1)
-        return dataclasses.replace(self, height=height), d._replace(whole_slope=whole)
+            return d._replace(slope=slope)
+        slope = jnp.maximum(slope, d.slope)
+        # A quadratic with the gradient r at x and its minimum at 0 has the height ⟨r, x⟩/2.
+        height = abs(dot(r, x, dtype)) / 2 * (slope - d.slope) / positive_or(slope, 1)
+        return d._replace(slope=slope, height=height)
 
     def squared_length(self, move: Tree, d: Direction) -> jax.Array:
-        """‖move‖²/unit, in a norm in which that of d is its slope."""
-
-        def square(x: Tree) -> jax.Array:
-            return self.scales.dot(x, x, self.batch.dtype, self.unit, -1)
-
-        return square(move) * positive_or(quotient(abs(d.signed_slope), square(d.d)), 1)
+        """‖move‖²/size, in a norm that is scaled so that d itself gives |⟨g, d⟩|/size."""
+        dtype, P = self.batch.dtype, self.scales
+        square, of_d = (P.dot(x, x, dtype, self.size, -1) for x in (move, d.d))
+        return square * positive_or(quotient(abs(d.signed_slope), of_d), 1)
 
     def keywords(self) -> dict[str, Any]:
-        """For the `update` of another library's transformation."""
+        """The keywords for the `update` of another library's transformation."""
         return self.batch.keywords | {"grad": self.grad}
 
 
@@ -107,72 +97,49 @@ class Rule:
     """A step-size rule. Its settings are attributes, and its state is passed to it."""
 
     needs: Any = ()  # the names of the arguments of `update` that it reads
-    follows_direction: ClassVar[bool] = True  # False if it chooses its own
+    follows_direction: ClassVar[bool] = True  # It is False if the rule chooses its own.
 
     def init(self, params: Tree) -> Any:
-        raise NotImplementedError
+        return None
 
     def step_size(self, state: Any, f: Objective, d: Direction) -> Step:
         raise NotImplementedError
 
-    def restart(self, state: Any, when: jax.Array) -> Any:
-        """`state`, with any decay of the step size set to start again."""
-        return state
-
-    def skip(self, old: Any, new: Any) -> Any:
-        """The state after a skipped step."""
-        return old
-
-    def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
+    def after_step(self, state: Any, f: Objective, update: Tree) -> Any:
         """The state, given the update that is returned after any cap and momentum."""
         return state
 
-    @property
-    def searches(self) -> bool:
-        """Whether it evaluates the objective at trial points."""
-        return "value_fn" in self.needs
 
+class Estimate(NamedTuple):
+    """An estimator's answer."""
 
-@dataclasses.dataclass(frozen=True)
-class Wrapper(Rule):
-    """A rule around another, whose state it holds as `inner_state`."""
-
-    inner: Rule
-
-    @property
-    def needs(self) -> Any:
-        return self.inner.needs
-
-    def restart(self, state: Any, when: jax.Array) -> Any:
-        return state._replace(inner_state=self.inner.restart(state.inner_state, when))
-
-    def skip(self, old: Any, new: Any) -> Any:
-        return old._replace(inner_state=self.inner.skip(old.inner_state, new.inner_state))
-
-    def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
-        return state._replace(inner_state=self.inner.after_step(state.inner_state, f, step))
+    objective: Objective
+    is_usable: jax.Array  # If it is not, the step is skipped.
+    state: Any
+    shift: Tree = None  # a move of the estimator's own, which is added to the step
 
 
 class Estimator:
     """This one takes the batch's loss as it is. Variance reduction is a subclass."""
 
     needs: ClassVar[tuple[str, ...]] = ()
-    follows_updates: ClassVar[bool] = True  # False if it makes a gradient of its own
+    # The step is along the first argument of `update`, or else along the objective's g.
+    follows_updates: ClassVar[bool] = True
 
     def init(self, params: Tree) -> Any:
         return None
 
-    def objective(self, state: Any, batch: Batch) -> tuple[Objective, jax.Array, Any]:
-        """The objective, whether it is usable, and the new state."""
-        is_finite = jnp.isfinite(0 if batch.value is None else batch.value)
-        # Inside a chain or another wrapper, a rule gets the proxy of `loopless_svrg` so.
+    def estimate(self, state: Any, batch: Batch) -> Estimate:
+        is_finite, links = (
+            jnp.isfinite(0 if batch.value is None else batch.value),
+            batch.links,
+        )
+        # If a chain lies between `loopless_svrg` and a rule, the proxy comes as `value_fn`.
         if isinstance(proxy := batch.keywords.get("value_fn"), Objective):
-            own = dataclasses.replace(batch, value=proxy.batch.value)
-            f = dataclasses.replace(proxy, batch=own, heading=batch.updates)
-            return dataclasses.replace(f, shift=None), is_finite, state
-        g, links = batch.grad, batch.links
+            own = dataclasses.replace(batch, value=proxy.batch.value, grad=proxy.batch.grad)
+            return Estimate(dataclasses.replace(proxy, batch=own), is_finite, state)
         if links.added is None:
-            return Objective(batch, g, batch.updates, g, batch.loss), is_finite, state
+            return Estimate(Objective(batch, batch.grad, batch.loss), is_finite, state)
 
         def fn(y: Tree) -> jax.Array:
             """The loss plus the change of the penalty that a link adds."""
@@ -180,8 +147,9 @@ class Estimator:
             mean_slope = links.with_decay(links.added, scale(0.5, s))
             return scalar(batch.loss(y), batch.dtype) + dot(mean_slope, s, batch.dtype)
 
-        f = Objective(batch, links.unfrozen(links.with_penalty(g)), batch.updates, g, fn)
-        return f, is_finite & links.is_finite, state
+        f = Objective(batch, links.unfrozen(links.with_penalty(batch.grad)), fn)
+        return Estimate(f, is_finite & links.is_finite, state)
 
-    def after_step(self, state: Any, f: Objective, step: Tree) -> Any:
-        return state
+    def after_step(self, estimate: Estimate, update: Tree) -> Any:
+        """The state, given the update that is returned."""
+        return estimate.state

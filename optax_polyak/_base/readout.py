@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax
 
 INJECTED = optax.InjectHyperparamsState | optax.InjectStatefulHyperparamsState
-# Where wrappers keep the state of what they wrap: Optax's, and `descend` its estimator.
+# Optax's wrappers keep their inner states in these fields, and `descend` its estimator's.
 _INNER = ("inner_state", "inner_states", "inner_opt_state", "fast_state", "estimator")
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import optax
 
 Scalar: TypeAlias = chex.Numeric
-# For `isinstance`, which would not take a tracer for a member of the union itself.
+# `isinstance` needs this tuple, since it takes no tracer for a member of the union.
 NUMERIC_TYPES = get_args(chex.Numeric)
 
 
 def scalar(value: Any, dtype: Any) -> jax.Array:
-    """A setting as a real array (`inject_hyperparams` can make it complex)."""
+    """A setting as a real array. `inject_hyperparams` may have made it complex."""
     return jnp.asarray(jnp.real(value) if jnp.iscomplexobj(value) else value, dtype)
 
 
@@ -27,7 +27,7 @@ def increment(count: jax.Array, condition: Any = True) -> jax.Array:
 
 
 def is_positive(x: jax.Array) -> jax.Array:
-    """Above zero and finite; false for NaN."""
+    """Whether x is above zero and finite."""
     return (x > 0) & (x < jnp.inf)
 
 
@@ -37,7 +37,7 @@ def positive_or(x: jax.Array, fallback: Any) -> jax.Array:
 
 
 def quotient(above: jax.Array, below: jax.Array) -> jax.Array:
-    """With 0/0 as 0: `jax_debug_nans` stops eager code even at a NaN that goes unused."""
+    """It takes 0/0 as 0, since `jax_debug_nans` stops even at a NaN that goes unused."""
     return above / jnp.where((above == 0) & (below == 0), 1, below)
 
 
@@ -50,7 +50,7 @@ def safe_sqrt(x: jax.Array) -> jax.Array:
 
 
 class Sum(NamedTuple):
-    """Kahan's compensated sum; a plain float32 sum stops growing near 2²⁴ terms."""
+    """Kahan's compensated sum. A plain float32 sum stops growing near 2²⁴ terms."""
 
     total: jax.Array
     excess: jax.Array

@@ -22,7 +22,7 @@ def explicit_mesh(tree: Tree) -> Any:
 
 
 def automatic_context() -> Any:
-    """For tracing a function that is to run inside `on_automatic_axes`."""
+    """The context in which to trace a function that will run in `on_automatic_axes`."""
     if (mesh := explicit_mesh(())) is None:
         return contextlib.nullcontext()
     kinds = dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto)
@@ -43,21 +43,3 @@ def on_automatic_axes(fn: Callable[..., Any], like: Tree = None) -> Callable[...
             return automatic(*arrays, out_sharding=jax.P() if like is None else specs)
 
     return call
-
-
-def _constrained(x: jax.Array, is_divided: bool) -> jax.Array:
-    mesh = jax.typeof(x).sharding.mesh
-    if not mesh.auto_axes:
-        return x
-    spec = jax.P(mesh.auto_axes) if is_divided else jax.P()
-    return jax.lax.with_sharding_constraint(x, jax.NamedSharding(mesh, spec))
-
-
-def replicated(x: jax.Array) -> jax.Array:
-    """Whole on each device. XLA then spreads no sharding through it to other arrays."""
-    return _constrained(x, is_divided=False)
-
-
-def divided(x: jax.Array) -> jax.Array:
-    """With its first axis divided among all the devices of its mesh's automatic axes."""
-    return _constrained(x, is_divided=True)

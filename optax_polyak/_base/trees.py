@@ -1,9 +1,7 @@
 """Arithmetic on pytrees in float32 or wider, whatever the parameters' dtype."""
 
 import collections
-import dataclasses
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +11,8 @@ import optax
 from optax_polyak._base.scalars import positive_or, safe_sqrt
 
 Tree = Any
-_LARGEST_JOINED = 4096  # entries; copying a larger leaf would slow the step
-# Masks as long as the vector would make the cost quadratic in the number of leaves.
-_LONGEST_MASK = 32
-
-
-def static_field() -> Any:
-    """A field of a registered dataclass that is part of its structure, not a leaf."""
-    return dataclasses.field(metadata={"static": True})
+_LARGEST_JOINED = 4096  # A leaf with more entries is not joined, since copying it is slow.
+_LONGEST_MASK = 32  # Longer masks would make the cost quadratic in the number of leaves.
 
 
 def wide_dtype(leaf: Any) -> np.dtype:
@@ -37,7 +29,7 @@ def scalar_dtype(tree: Tree) -> np.dtype:
 
 
 def _cast(x: Any, dtype: Any) -> jax.Array:
-    """`jnp.asarray`, which is slow to trace even where it has nothing to do."""
+    """Avoids `jnp.asarray` where that has nothing to do, since it is slow to trace."""
     is_done = isinstance(x, jax.Array) and x.dtype == dtype and not x.weak_type
     return x if is_done else jnp.asarray(x, dtype)
 
@@ -47,7 +39,7 @@ def widen(tree: Tree) -> Tree:
 
 
 def fill_shapes(params: Tree) -> Tree:
-    """With zeros for each `ShapeDtypeStruct`, which `init` takes as Optax's own does."""
+    """Replaces each `ShapeDtypeStruct` by zeros, so that `init` takes shapes alone."""
     return jax.tree.map(
         lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x, params
     )
@@ -59,12 +51,12 @@ def cast_like(tree: Tree, other: Tree) -> Tree:
 
 
 def same_shapes(tree: Tree, other: Tree) -> bool:
-    """Chex's assertion of this can be switched off, and takes no Python numbers."""
+    """Unlike Chex's assertion, this cannot be switched off, and takes Python numbers."""
     return jax.tree.map(np.shape, tree) == jax.tree.map(np.shape, other)
 
 
 def paths(tree: Tree) -> list[tuple[str, ...]]:
-    """Of the leaves, in words that stay the same as Flax and Orbax convert the tree."""
+    """The leaves' paths, in words that stay the same if Flax or Orbax converts the tree."""
 
     def words(keys: tuple[Any, ...]) -> tuple[str, ...]:
         path = tuple(jax.tree_util.keystr((key,), simple=True) for key in keys)
@@ -76,17 +68,13 @@ def paths(tree: Tree) -> list[tuple[str, ...]]:
     return [words(keys) for keys, _ in jax.tree.leaves_with_path(tree)]
 
 
-def is_traced(tree: Tree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def is_sharded(tree: Tree) -> bool:
     """Whether any leaf is divided along an explicit mesh axis."""
     return any(any(jax.typeof(x).sharding.spec) for x in jax.tree.leaves(tree))
 
 
 def joined(tree: Tree, *others: Tree) -> list[list[jax.Array]]:
-    """For reductions: the trees' corresponding leaves, with the small ones concatenated.
+    """The trees' corresponding leaves, with the small ones concatenated for a reduction.
 
     XLA compiles a kernel for each reduction of each leaf, which takes most of its time on
     a network. All are cast to the widened dtypes of `tree`.
@@ -106,14 +94,11 @@ def joined(tree: Tree, *others: Tree) -> list[list[jax.Array]]:
     ]
 
 
-def absolute_sum(tree: Tree, dtype: Any) -> jax.Array:
-    """Without the `abs`, XLA would split the joined leaves again."""
-    return sum((abs(x).sum().astype(dtype) for (x,) in joined(tree)), jnp.zeros([], dtype))
-
-
 def all_finite(tree: Tree) -> jax.Array:
-    """By way of a sum, which is several times faster than testing each entry."""
-    return jnp.isfinite(absolute_sum(tree, scalar_dtype(tree)))
+    """It tests a sum, which is several times faster than testing each entry."""
+    dtype = scalar_dtype(tree)
+    # Without the `abs`, XLA would split the joined leaves again.
+    return jnp.isfinite(sum(abs(x).sum().astype(dtype) for (x,) in joined(tree)))
 
 
 def squared(x: jax.Array) -> jax.Array:
@@ -137,39 +122,26 @@ def subtract(tree: Tree, other: Tree) -> Tree:
     return optax.tree.sub(tree, cast_like(other, tree))
 
 
-def dot(tree: Tree, other: Tree, dtype: Any, unit: Any = None) -> jax.Array:
-    """Re⟨tree, other⟩ / unit.
+def dot(tree: Tree, other: Tree, dtype: Any, divisor: Any = None) -> jax.Array:
+    """Re⟨tree, other⟩ / divisor.
 
     Dividing before multiplying matters: a squared gradient leaves float32's range when
     the loss is in very small or very large units, and its ratio to the loss does not.
     """
     total = jnp.zeros([], dtype)
     for x, y in joined(tree, other):
-        x = x if unit is None else scale(1 / unit, x)
+        x = x if divisor is None else scale(1 / divisor, x)
         total += jnp.real(jnp.conj(x) * y).sum().astype(dtype)
     return total
 
 
-def _each_part(fn: Callable[..., Any], dtype: Any, leaves: list[jax.Array]) -> jax.Array:
-    return jnp.array([fn(x).astype(dtype) for (x,) in joined(leaves)], dtype)
-
-
-def largest(leaf: jax.Array) -> jax.Array:
-    return abs(leaf).max(initial=0)
-
-
-def norm(
-    tree: Tree, dtype: Any, reduce: Callable[..., jax.Array] = _each_part
-) -> jax.Array:
-    """The Euclidean norm, free of overflow and underflow at the cost of two passes.
-
-    reduce(fn, dtype, leaves) is a vector of fn(part), for parts that cover the leaves.
-    """
-    leaves = jax.tree.leaves(widen(tree))
-    peaks = reduce(largest, dtype, leaves)
-    unit = jax.lax.stop_gradient(positive_or(peaks.max(initial=0), 1))
-    squares = reduce(lambda x: squared(x / unit.astype(x.dtype)).sum(), dtype, leaves)
-    return unit * safe_sqrt(squares.sum())
+def norm(tree: Tree, dtype: Any) -> jax.Array:
+    """The Euclidean norm, free of overflow and underflow at the cost of two passes."""
+    parts = [x for (x,) in joined(tree)]
+    peak = jnp.array([abs(x).max(initial=0).astype(dtype) for x in parts]).max(initial=0)
+    peak = jax.lax.stop_gradient(positive_or(peak.astype(dtype), 1))
+    squares = [squared(x / peak.astype(x.dtype)).sum().astype(dtype) for x in parts]
+    return peak * safe_sqrt(jnp.array(squares, dtype).sum())
 
 
 @jax.jit
@@ -178,17 +150,46 @@ def _entry(vector: jax.Array, mask: jax.Array) -> jax.Array:
 
 
 def entries(vector: jax.Array) -> list[jax.Array]:
-    """By masks. A slice has its offset built into its kernel, so XLA compiles each anew."""
+    """The entries as scalars. It uses masks, since XLA compiles a kernel for each slice."""
     parts = (vector[k : k + _LONGEST_MASK] for k in range(0, len(vector), _LONGEST_MASK))
     return [_entry(part, mask) for part in parts for mask in np.eye(len(part), dtype=bool)]
 
 
 def computed_once(*scalars: jax.Array) -> list[jax.Array]:
-    """XLA repeats a scalar's arithmetic in each leaf's kernel, unless a sum ends it."""
+    """The same scalars, as results of sums.
+
+    XLA would otherwise repeat the arithmetic behind a scalar in the kernel of each leaf.
+    """
     found = entries(jnp.stack([x.astype(scalar_dtype(scalars)) for x in scalars]))
     return [y.astype(x.dtype) for x, y in zip(scalars, found, strict=True)]
 
 
 def zero_unless(condition: Any, tree: Tree) -> Tree:
-    """A select, since multiplying by zero would keep NaN."""
+    """It selects the zeros, since multiplying by zero would keep NaN."""
     return jax.tree.map(lambda x: jnp.where(condition, x, jnp.zeros_like(x)), tree)
+
+
+class Diagonal(NamedTuple):
+    """A diagonal preconditioner P, which is `factor` times `reduced`, or by default 1.
+
+    The factor is about the length of a gradient. A product with `reduced` therefore keeps a
+    squared gradient in range, which saves the pass that would divide the gradient.
+    """
+
+    reduced: Tree = None
+    factor: Any = 1.0
+
+    def times(self, tree: Tree, power: int = 1) -> Tree:
+        if self.reduced is None:
+            return tree
+        factors = jax.tree.map(lambda p: p**power, scale(self.factor, self.reduced))
+        return optax.tree.mul(widen(tree), cast_like(factors, widen(tree)))
+
+    def dot(self, x: Tree, y: Tree, dtype: Any, divisor: Any, power: int = 1) -> Any:
+        """⟨x, P^power·y⟩/divisor. It joins the leaves first, which compiles far faster."""
+        if self.reduced is None:
+            return dot(x, y, dtype, divisor)
+        parts = joined(x, y, self.reduced)
+        scaled = [b * p**power for _, b, p in parts]
+        factor = self.factor**power / (1 if divisor is None else divisor)
+        return dot([part[0] for part in parts], scaled, dtype) * factor

@@ -10,7 +10,7 @@ import optax
 import optax_polyak as polyak
 from optax_polyak._experiments.problems import Problem
 from optax_polyak._experiments.results import Curve, stack
-from optax_polyak._methods.snapshots import SVRGState, is_variance_reduced
+from optax_polyak._paper.snapshots import SVRGState, is_variance_reduced
 
 
 def epochs_at_equal_cost(optimizer: optax.GradientTransformation, epochs: int) -> int:

@@ -6,7 +6,7 @@ proxy's, which held a chain of the direction, the rule and the momentum.
 
 import numpy as np
 
-from optax_polyak._methods.foreign import original_name
+from optax_polyak._base.foreign import original_name
 from optax_polyak._migration.format_5 import measured
 from optax_polyak._migration.paths import Leaves, Path, Source, below, under
 from optax_polyak._migration.untuned_svrg import started
@@ -57,7 +57,7 @@ def _rule(like: Leaves, old: Source) -> Leaves:
         return new | under(("inner_state",), _rule(inner, old))
     if ("num_linesearch_steps",) in like:
         search = old.move("num_linesearch_steps", "armijo_step")
-        search["met_kink",] = np.False_
+        search |= {path: np.False_ for path in like if path == ("met_kink",)}
         if memory := below(like, ("memory",)):
             search |= under(("memory",), _memory(memory, old / "memory"))
         return search

@@ -46,6 +46,11 @@ def upgrade(like: Leaves, stored: Leaves) -> Leaves:
     for root in [path[:-1] for path in stored if path[-1:] == ("typical_ratio",)]:
         if (*root, "R") in like or (*root, "memory", "R") in like:
             stored |= under(root, _rule(below(like, root), Source(stored, root)))
+    # Only the default rule of `adasls` still tests for kinks.
+    for path in [
+        path for path in stored if path[-1:] == ("met_kink",) and path not in like
+    ]:
+        del stored[path]
     for root in [path[:-2] for path in like if path[-2:] == ("links", "doubts")]:
         if (*root, "uphill_votes") in stored and not below(stored, (*root, "links")):
             new = _links(below(like, (*root, "links")), Source(stored, root))

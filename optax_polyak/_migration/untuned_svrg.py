@@ -16,7 +16,7 @@ _OWN = ("estimator", "inner_state")
 
 def started(like: Leaves, step_size: Any) -> Leaves:
     """A state that knows only its step size."""
-    ones = ("trust",), ("unit",), ("share", "weight"), ("scales", "reduced")
+    ones = ("trust",), ("grad_norm",), ("share", "weight"), ("scales", "reduced")
     fresh = {path: np.full(np.shape(x), path[:2] in ones) for path, x in like.items()}
     return fresh | {("step_size",): step_size}
 

@@ -17,7 +17,7 @@ from optax_polyak._minimize.inputs.dataset import default_batch_size
 from optax_polyak._minimize.inputs.loss import bind
 from optax_polyak._minimize.inputs.modules import split_params
 from optax_polyak._minimize.options import Options
-from optax_polyak._minimize.penalty import strengths, with_ridge
+from optax_polyak._minimize.penalty import on_fitted, with_ridge
 from optax_polyak._minimize.result import MinimizeResult, MinimizeState, Status
 from optax_polyak._minimize.stopping.criteria import DEFAULT_TOL
 from optax_polyak._minimize.vectors import Layout
@@ -132,8 +132,9 @@ def minimize(
     check_optional(batch_size=batch_size)
     fitted, split = split_params(params)
     layout, is_fitted = Layout.of(fitted), [leaf is None for leaf in split.rest]
-    strength = None if penalty is None else strengths(penalty, fitted, is_fitted, params)
-    lasso, ridge = (strength, None) if isinstance(penalty, L1) else (None, strength)
+    if penalty is not None:
+        penalty = on_fitted(penalty, fitted, is_fitted, params)
+    lasso, ridge = (penalty, None) if isinstance(penalty, L1) else (None, penalty)
     options = Options(optimizer, projection, lasso, bool(average), bool(concrete(tol) != 0))
     stored = _stored_state(state, key, layout.dtype)
 

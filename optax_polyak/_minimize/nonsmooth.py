@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import positive_or
-from optax_polyak._base.trees import Tree, norm, static_field
+from optax_polyak._base.trees import Tree, norm
 from optax_polyak._minimize.tracing.programs import Program
 from optax_polyak._minimize.vectors import Layout, Point, Preconditioner, times
 from optax_polyak._wrappers.penalties import L1
@@ -125,27 +125,27 @@ class Term:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class L1Term(Term):
-    strengths: list[Any]  # for each leaf
-    layout: Layout = static_field()
+    penalty: L1  # with a list of strengths, one for each leaf
+    layout: Layout = jax.tree.static()
 
     is_zero: ClassVar[bool] = False
 
-    def _strength(self) -> jax.Array:
-        shapes = [leaf.shape for leaf in self.layout.leaves]
-        strength = self.layout.flatten([*map(jnp.broadcast_to, self.strengths, shapes)])
-        return jnp.where(strength >= 0, strength, jnp.nan)  # a traced one went unchecked
-
     def value(self, x: jax.Array) -> jax.Array:
-        return (self._strength() * abs(x)).sum()
+        return self.penalty.value(jax.tree.leaves(self.layout.unflatten(x)))
 
     def around(
         self, optimizer: optax.GradientTransformation
     ) -> optax.GradientTransformation:
-        return proximal(optimizer, L1(self.layout.structure.unflatten(self.strengths)))
+        return proximal(
+            optimizer, L1(self.layout.structure.unflatten(self.penalty.strength))
+        )
 
     def _orthant(self, point: Point) -> Orthant:
         """A parameter at zero may move if its gradient exceeds its penalty."""
-        x, grad, strength = point.x, point.grad, self._strength()
+        x, grad, shapes = point.x, point.grad, [leaf.shape for leaf in self.layout.leaves]
+        strength = self.layout.flatten(
+            [*map(jnp.broadcast_to, self.penalty.strength, shapes)]
+        )
         is_free = (x != 0) | (abs(grad) > strength) | (strength == 0)
         signs = jnp.where(
             is_free & (strength > 0), jnp.sign(jnp.where(x != 0, x, -grad)), 0
@@ -166,7 +166,7 @@ class Constraint(Term):
     """The indicator function of the set that `projection` maps to."""
 
     projection: Program
-    layout: Layout = static_field()
+    layout: Layout = jax.tree.static()
 
     is_zero: ClassVar[bool] = False
 

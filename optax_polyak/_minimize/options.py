@@ -2,14 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import optax
 
 from optax_polyak._base.trees import Tree, cast_like, same_shapes
-from optax_polyak._heuristics.auto_svrg import auto_svrg
-from optax_polyak._methods.refresh_schedules import periodic_refresh
 from optax_polyak._migration.migrate import migrate
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.inputs.loss import BoundLoss
@@ -21,6 +18,9 @@ from optax_polyak._minimize.problem import Problem, trace_problem
 from optax_polyak._minimize.result import NewtonState
 from optax_polyak._minimize.tracing.programs import Trace
 from optax_polyak._minimize.vectors import Layout
+from optax_polyak._optimizers.auto_svrg import auto_svrg
+from optax_polyak._optimizers.refreshes import periodic_refresh
+from optax_polyak._wrappers.penalties import L1
 
 Projection = Callable[[Tree], Tree]
 # Up to here, rows are too few for batches to save the default method anything.
@@ -45,7 +45,7 @@ class Options:
 
     optimizer: optax.GradientTransformation | None
     projection: Projection | None
-    strengths: list[Any] | None  # of the L1 penalty, for each leaf
+    lasso: L1 | None  # with a list of strengths, one for each leaf
     average: bool
     is_tested: bool  # False if tol is known to be 0
 
@@ -60,7 +60,7 @@ class Options:
         if (projection := self.projection) is not None:
             trace = Trace(lambda x: cast_like(projection(x), x), layout.shapes)
             return Constraint(trace.program(), layout)
-        return Term() if self.strengths is None else L1Term(self.strengths, layout)
+        return Term() if self.lasso is None else L1Term(self.lasso, layout)
 
     def trace(
         self, loss: BoundLoss, data: Dataset, layout: Layout, opt_state: optax.OptState

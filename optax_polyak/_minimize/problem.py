@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_polyak._base.scalars import positive_or
-from optax_polyak._base.trees import Tree, static_field
+from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.inputs.dataset import Dataset, rows_in
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.nonsmooth import Term
@@ -33,8 +33,8 @@ class Problem:
     # For each number of rows that the loss is given at once.
     gradients: dict[int, Program]  # (x, batch) -> value, gradient
     products: dict[int, Program]  # (x, batch, v) -> Hessian times v, if the loss has one
-    layout: Layout = static_field()
-    max_rows: int = static_field()  # that the loss may see at once
+    layout: Layout = jax.tree.static()
+    max_rows: int = jax.tree.static()  # that the loss may see at once
 
     @property
     def has_dense_hessian(self) -> bool:

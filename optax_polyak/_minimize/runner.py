@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_polyak._base.sharding import on_automatic_axes
-from optax_polyak._base.trees import Tree, is_traced
+from optax_polyak._base.trees import Tree
 from optax_polyak._minimize import loop, messages
 from optax_polyak._minimize.methods.interface import Method
 from optax_polyak._minimize.problem import Problem
@@ -132,6 +132,10 @@ def _describe(
     return status, message, not is_fine
 
 
+def _is_traced(tree: Tree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def solve(
     problem: Problem,
     method: Method,
@@ -144,11 +148,11 @@ def solve(
     progress: bool | None,
 ) -> tuple[MinimizeResult, bool]:
     """The result, and whether it is a failure whose message should be shown."""
-    if is_traced(inputs := (problem, method, params, stored, tol)):
+    if _is_traced(inputs := (problem, method, params, stored, tol)):
         problem, method, params, stored, tol = _refuse_derivatives(inputs)
     settings = loop.Settings(stored.epoch, np.int32(max_epochs), stored.sampling_key, tol)
     carry = call_compiled(loop.start, problem, method, params, stored, is_new=is_new)
-    if is_traced((carry, inputs)):
+    if _is_traced((carry, inputs)):
         carry, history = call_compiled(
             _run_in_trace,
             problem,

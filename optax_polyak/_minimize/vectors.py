@@ -13,7 +13,10 @@ from optax_polyak._base.trees import Tree, scalar_dtype
 
 @dataclasses.dataclass(frozen=True)
 class Layout:
-    """Where each leaf lies in the vector. A complex leaf takes two slices."""
+    """Where each leaf lies in the vector. A complex leaf takes two slices.
+
+    `ravel_pytree` would make the vector complex, and could then give no real Hessian.
+    """
 
     structure: Any
     leaves: tuple[jax.ShapeDtypeStruct, ...]
@@ -79,6 +82,13 @@ class Point(NamedTuple):
 def times(left: jax.Array, right: jax.Array) -> jax.Array:
     """A product at the dtype's full precision, which is not the default on accelerators."""
     return jnp.matmul(left, right, precision="highest")
+
+
+def scramble(words: jax.Array) -> jax.Array:
+    """MurmurHash3's finalizer. It compiles in a fifth of the time of `jax.random`."""
+    for shift, factor in (16, 0x85EBCA6B), (13, 0xC2B2AE35):
+        words = (words ^ (words >> shift)) * np.uint32(factor)
+    return words ^ (words >> 16)
 
 
 def eigh(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:

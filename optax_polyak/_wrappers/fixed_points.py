@@ -5,11 +5,11 @@ from typing import Any
 import jax
 
 from optax_polyak._base.descent import Descent, DescentState
+from optax_polyak._base.foreign import Foreign
 from optax_polyak._base.leaves import stand_ins
 from optax_polyak._base.readout import INJECTED
 from optax_polyak._base.trees import Tree
-from optax_polyak._methods.foreign import Foreign
-from optax_polyak._methods.proposal import Checked
+from optax_polyak._heuristics.proposal import Checked
 from optax_polyak._wrappers.penalties import L2
 from optax_polyak._wrappers.terms import Term
 

@@ -10,7 +10,7 @@ import numpy as np
 from optax_polyak._base.leaves import is_float
 from optax_polyak._base.scalars import NUMERIC_TYPES, scalar
 from optax_polyak._base.settings import concrete
-from optax_polyak._base.trees import Tree, paths
+from optax_polyak._base.trees import Tree, paths, scalar_dtype, squared, widen
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,8 +27,25 @@ class Penalty:
     def shrink(self, x: jax.Array, amount: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def cost(self, x: jax.Array) -> jax.Array:
+        """The penalty of each entry, at a strength of 1."""
+        raise NotImplementedError
+
+    def value(self, params: Tree) -> jax.Array:
+        pairs = zip(self.strengths(params), jax.tree.leaves(params), strict=True)
+        dtype = scalar_dtype([*filter(is_float, jax.tree.leaves(params))])
+        total = jnp.zeros([], dtype)
+        for strength, x in pairs:
+            if strength is not None:  # A traced strength was not checked, so NaN marks it.
+                cost, factor = self.cost(widen(x)).astype(dtype), scalar(strength, dtype)
+                factor = jnp.broadcast_to(
+                    jnp.where(factor >= 0, factor, jnp.nan), cost.shape
+                )
+                total += (factor * cost).sum()
+        return total
+
     def strengths(self, params: Tree) -> list[Any]:
-        """For each leaf of `params`, and None for those that are not floats."""
+        """The strength for each leaf of `params`, or None for a leaf that is no float."""
         strengths = self._spread("strength", self.strength, params)
         if self.mask is None:
             return strengths
@@ -101,6 +118,9 @@ class Penalty:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class L1(Penalty):
+    def cost(self, x: jax.Array) -> jax.Array:
+        return abs(x)
+
     def shrink(self, x: jax.Array, amount: jax.Array) -> jax.Array:
         return jnp.sign(x) * jnp.maximum(abs(x) - amount, 0).astype(x.dtype)
 
@@ -108,6 +128,9 @@ class L1(Penalty):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class L2(Penalty):
+    def cost(self, x: jax.Array) -> jax.Array:
+        return squared(x) / 2
+
     def shrink(self, x: jax.Array, amount: jax.Array) -> jax.Array:
         return x - x * (amount / (1 + amount)).astype(x.dtype)
 

@@ -14,11 +14,8 @@ from optax_polyak._base.trees import (
     add_scale,
     cast_like,
     same_shapes,
-    scalar_dtype,
     scale,
-    squared,
     subtract,
-    widen,
 )
 from optax_polyak._wrappers.penalties import L1, L2
 from optax_polyak._wrappers.projection import Projection
@@ -40,10 +37,7 @@ class Terms:
     terms: tuple[Term, ...]
 
     def __post_init__(self) -> None:
-        if (
-            not self.is_separable
-            and len(self._of_kind(object)) - len(self._of_kind(L2)) > 1
-        ):
+        if not self.is_separable and len(self.terms) - len(self._of_kind(L2)) > 1:
             raise ValueError(
                 "Nested `proximal`s with these penalties would settle on a wrong point: "
                 "write the proximal operator of their sum as one function."
@@ -54,13 +48,7 @@ class Terms:
         return all(map(_is_separable, self.terms))
 
     def value(self, x: Tree) -> jax.Array:
-        squares = [
-            (scalar(strength, scalar_dtype(leaf)) * squared(widen(leaf))).sum()
-            for term in self._of_kind(L2)
-            for strength, leaf in zip(term.strengths(x), jax.tree.leaves(x), strict=True)
-            if strength is not None
-        ]
-        return jnp.asarray(sum(squares)) / 2
+        return jnp.asarray(sum(term.value(x) for term in self._of_kind(L2)))
 
     def _of_kind(self, kind: type) -> list[Any]:
         return [term for term in self.terms if isinstance(term, kind)]

@@ -12,10 +12,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.sharding import divided, replicated
+from optax_polyak._base.scalars import positive_or, safe_sqrt
+from optax_polyak._base.trees import squared
 
 # Stacking copies a leaf, which above this size costs more time than it saves.
 _LARGEST_STACKED = 2**16
+
+
+def _constrained(x: jax.Array, is_divided: bool) -> jax.Array:
+    mesh = jax.typeof(x).sharding.mesh
+    if not mesh.auto_axes:
+        return x
+    spec = jax.P(mesh.auto_axes) if is_divided else jax.P()
+    return jax.lax.with_sharding_constraint(x, jax.NamedSharding(mesh, spec))
+
+
+def replicated(x: jax.Array) -> jax.Array:
+    """x, whole on each device. XLA then spreads no sharding through it to other arrays."""
+    return _constrained(x, is_divided=False)
+
+
+def divided(x: jax.Array) -> jax.Array:
+    """x, with its first axis divided among the devices of its mesh's automatic axes."""
+    return _constrained(x, is_divided=True)
 
 
 def _groups(keys: Sequence[Any]) -> list[list[int]]:
@@ -55,3 +74,17 @@ def reduce_leaves(
         parts.append(jax.vmap(fn)(*stacks).astype(dtype))
         order += group
     return jnp.concatenate(parts)[np.argsort(order)] if parts else jnp.zeros(0, dtype)
+
+
+def largest(leaf: jax.Array) -> jax.Array:
+    return abs(leaf).max(initial=0)
+
+
+def norm(leaves: Sequence[jax.Array], dtype: Any) -> jax.Array:
+    """The Euclidean norm of wide leaves, free of overflow and underflow."""
+    peak = reduce_leaves(largest, dtype, leaves).max(initial=0)
+    peak = jax.lax.stop_gradient(positive_or(peak, 1))
+    squares = reduce_leaves(
+        lambda x: squared(x / peak.astype(x.dtype)).sum(), dtype, leaves
+    )
+    return peak * safe_sqrt(squares.sum())

@@ -131,7 +131,7 @@ def auto_adamw(
         if f_min is not None:
             value = scalar(arguments.real_scalar(value, "`value`"), dtype)
             gap = value - scalar(f_min, dtype)
-            devices.check_axes(lambda: value, updates, axis_name)
+            devices.check_axes(lambda: value, updates, params, axis_name)
             gap, grad = devices.mean((gap, grad), axis_name)
             bound = Bound(gap, updates if grad is None else grad)
         total = scalar(jnp.inf if total_steps is None else total_steps, dtype)

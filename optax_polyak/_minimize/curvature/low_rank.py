@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.keys import scramble
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._minimize.curvature.model import (
     FirstOrder,
@@ -22,7 +21,7 @@ from optax_polyak._minimize.curvature.model import (
 )
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.problem import Problem
-from optax_polyak._minimize.vectors import Preconditioner, eigh, times
+from optax_polyak._minimize.vectors import Preconditioner, eigh, scramble, times
 
 _RANKS = (2, 32)
 _MAX_ENTRIES = 2**25  # of the directions together

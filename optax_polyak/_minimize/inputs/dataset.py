@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.trees import Tree, static_field
+from optax_polyak._base.trees import Tree
 from optax_polyak._minimize.inputs.arrays import to_device
 from optax_polyak._minimize.inputs.sparse import PackedMatrix, SparseBatch, is_sparse, pack
 from optax_polyak._wrappers.chunked_gradients import count_rows, mean_over_chunks
@@ -41,12 +41,12 @@ class Dataset:
 
     leaves: Tree
     order: jax.Array
-    num_rows: int = static_field()
-    batch_size: int = static_field()
-    chunk_size: int = static_field()
-    group_size: int = static_field()
-    num_shards: int = static_field()
-    row_entries: int = static_field()  # to the nearest power of 2
+    num_rows: int = jax.tree.static()
+    batch_size: int = jax.tree.static()
+    chunk_size: int = jax.tree.static()
+    group_size: int = jax.tree.static()
+    num_shards: int = jax.tree.static()
+    row_entries: int = jax.tree.static()  # to the nearest power of 2
 
     @property
     def steps_per_epoch(self) -> int:

@@ -5,20 +5,14 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from optax_polyak._base.leaves import is_float
 from optax_polyak._base.trees import Tree
 
 
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
-
-
-def _is_float(leaf: Any) -> bool:
-    if is_array(leaf):
-        return bool(jnp.issubdtype(leaf.dtype, jnp.inexact))
-    return isinstance(leaf, float | complex)
 
 
 def _is_a(part: Any, library: str, kind: str) -> bool:
@@ -34,7 +28,7 @@ def _fitted_in_module(module: Any) -> list[bool]:
 
     Beside functions and flags, a Python float is a setting, such as Dropout's rate.
     """
-    has_settings = not all(map(_is_float, jax.tree.leaves(module)))
+    has_settings = not all(map(is_float, jax.tree.leaves(module)))
     flags = []
     for part in jax.tree.leaves(module, is_leaf=lambda x: _is_a(x, "flax.nnx", "Variable")):
         is_variable = _is_a(part, "flax.nnx", "Variable")
@@ -43,7 +37,7 @@ def _fitted_in_module(module: Any) -> list[bool]:
                 wanted = _is_a(part, "flax.nnx", "Param")
             else:
                 wanted = is_array(leaf) or not has_settings
-            flags.append(wanted and _is_float(leaf))
+            flags.append(wanted and is_float(leaf))
     return flags
 
 
@@ -90,7 +84,7 @@ def split_params(params: Tree) -> tuple[Tree, Split]:
     for path, part in jax.tree.leaves_with_path(params, is_leaf=_is_module):
         if _is_module(part):
             fitted += _fitted_in_module(part)
-        elif _is_float(part):
+        elif is_float(part):
             fitted.append(True)
         else:
             raise TypeError(

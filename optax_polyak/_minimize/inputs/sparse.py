@@ -13,7 +13,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.trees import static_field
 from optax_polyak._minimize.inputs.arrays import to_device
 
 _WIDTHS = (16, 8, 4, 2, 1)  # wider is faster
@@ -42,7 +41,7 @@ class SparseBatch:
     values: jax.Array  # segments × width
     columns: jax.Array
     rows: jax.Array  # of each segment; those past the batch are ignored
-    shape: tuple[int, int] = static_field()
+    shape: tuple[int, int] = jax.tree.static()
 
     def __matmul__(self, other: Any) -> jax.Array:
         other = jnp.asarray(other)
@@ -76,9 +75,9 @@ class PackedMatrix:
     columns: jax.Array
     rows: jax.Array
     first_segments: jax.Array  # of each row
-    num_columns: int = static_field()
+    num_columns: int = jax.tree.static()
     # For each number of rows that can be taken, the segments that they need at most.
-    budgets: tuple[tuple[int, int], ...] = static_field()
+    budgets: tuple[tuple[int, int], ...] = jax.tree.static()
 
     def whole(self, num_rows: int) -> SparseBatch:
         return SparseBatch(

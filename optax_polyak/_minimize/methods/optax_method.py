@@ -14,8 +14,7 @@ from optax_polyak._base.descent import parts_of
 from optax_polyak._base.keys import key_at
 from optax_polyak._base.readout import shown
 from optax_polyak._base.scalars import counter, positive_or
-from optax_polyak._base.trees import Tree, cast_like, norm, static_field
-from optax_polyak._methods.snapshots import is_variance_reduced
+from optax_polyak._base.trees import Tree, cast_like, norm
 from optax_polyak._minimize.inputs.dataset import Dataset
 from optax_polyak._minimize.inputs.loss import BoundLoss
 from optax_polyak._minimize.methods import monitor
@@ -31,6 +30,7 @@ from optax_polyak._minimize.stopping.termination import (
 )
 from optax_polyak._minimize.tracing.programs import Program, Trace
 from optax_polyak._minimize.vectors import Point, shapes_of
+from optax_polyak._paper.snapshots import is_variance_reduced
 from optax_polyak._wrappers.averaging import AverageState, average_iterates
 from optax_polyak._wrappers.chunked_gradients import value_and_grad
 
@@ -92,10 +92,12 @@ class OptaxMethod:
     init: Program
     update: Program  # `_update`, from `problem` on
     data: Dataset  # in the optimizer's batches, which the problem's need not be
-    gradients_per_step: int = static_field()
-    rule_needs: tuple[str, ...] = static_field()  # empty if the rule is not known
-    is_averaged: bool = static_field()
-    is_tested: bool = static_field()  # False with tol=0, so that the test is not compiled
+    gradients_per_step: int = jax.tree.static()
+    rule_needs: tuple[str, ...] = jax.tree.static()  # empty if the rule is not known
+    is_averaged: bool = jax.tree.static()
+    is_tested: bool = (
+        jax.tree.static()
+    )  # False with tol=0, so that the test is not compiled
 
     @classmethod
     def trace(

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from optax_polyak._base.branching import run_if
-from optax_polyak._base.keys import scramble
 from optax_polyak._base.scalars import counter, increment
 from optax_polyak._minimize.curvature import dense, low_rank
 from optax_polyak._minimize.curvature.model import Model, first_order
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.result import Status
 from optax_polyak._minimize.stopping import criteria, probes
-from optax_polyak._minimize.vectors import Point
+from optax_polyak._minimize.vectors import Point, scramble
 
 _FAST = 10  # by which an epoch near the minimum divides the decrement, with a good Hessian
 

@@ -1,1 +1,0 @@
-"""The published methods that the paper compares with."""

@@ -1,0 +1,1 @@
+"""The public optimizers. Each chooses parts, and combines them."""
