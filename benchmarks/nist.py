@@ -100,7 +100,8 @@ class Reference(NamedTuple):
     def is_minimum(self, b: Any) -> bool:
         """The certified one, or another strict one that SciPy, in float64, does not leave.
 
-        SciPy does not leave a plateau either, but there the Hessian is singular.
+        As in `is_certified`, SciPy may move by half a standard error, and here by at most
+        1% of each parameter. It does not leave a plateau, but there the Hessian is singular.
         """
         b = np.asarray(b, float)
         if self.is_certified(b):
@@ -108,10 +109,12 @@ class Reference(NamedTuple):
         found = self.by_scipy(b, ftol=1e-15, xtol=1e-15, gtol=1e-15)
         with enable_x64(True), np.errstate(all="ignore"):
             hessian = np.array(jax.jit(jax.hessian(self.loss))(found.x, self.data))
+            fall = float(self.loss(b, self.data) / self.loss(found.x, self.data)) - 1
             scale = np.sqrt(np.diag(hessian))
             hessian /= np.outer(scale, scale)
         is_strict = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-12
-        return bool(is_strict) and np.allclose(b, found.x, rtol=1e-3, atol=0)
+        is_near = fall * (len(self.data[1]) - len(b)) <= 0.5**2
+        return bool(is_strict) and is_near and np.allclose(b, found.x, rtol=1e-2, atol=0)
 
 
 def read(path: Path) -> Reference:
