@@ -101,7 +101,7 @@ class Reference(NamedTuple):
         """The certified one, or another strict one that SciPy, in float64, does not leave.
 
         As in `is_certified`, SciPy may move by half a standard error, and here by at most
-        1% of each parameter. It does not leave a plateau, but there the Hessian is singular.
+        1% of each parameter. Nor does it leave a plateau, whose Hessian is singular.
         """
         b = np.asarray(b, float)
         if self.is_certified(b):

@@ -34,15 +34,9 @@ def _check_call(
         raise TypeError("`optimizer` must be built first, as in polyak.adasps().")
     if projection is not None:
         check_projection(projection)
-    conflicts = {
-        "projection": (projection is not None, "the two steps would undo each other"),
-        "average": (average, "a mean of iterates has no exact zeros"),
-    }
-    for name, (is_given, reason) in conflicts.items():
-        if isinstance(penalty, L1) and is_given:
-            raise ValueError(
-                f"This `penalty` cannot go with `{name}`, since {reason}: leave one out."
-            )
+    if isinstance(penalty, L1) and (projection is not None or average):
+        name = "average" if average else "projection"
+        raise ValueError(f"`l1` cannot go with `{name}`, which undoes it: leave one out.")
 
 
 def _stored_state(state: Any, key: chex.PRNGKey | None, dtype: np.dtype) -> MinimizeState:

@@ -25,7 +25,7 @@ class Face:
 
     residual: jax.Array  # the gradient less what the term balances: zero at a minimum
     is_free: jax.Array  # the parameters that may move
-    is_constrained: jax.Array  # whether a constraint is active
+    is_constrained: jax.Array  # whether a constraint also acts on those
 
     needs_diagonal_preconditioner: ClassVar[bool] = False
 
@@ -97,8 +97,7 @@ class Orthant(Face):
 class Term:
     """This base class is the term of a smooth problem, which is zero."""
 
-    # If not, the loss alone may well fall beyond the objective's minimum.
-    is_zero: ClassVar[bool] = True
+    is_constraint: ClassVar[bool] = False
 
     def value(self, x: jax.Array) -> Any:
         return 0
@@ -115,9 +114,9 @@ class Term:
 
     def residual(self, point: Point) -> jax.Array:
         """The gradient less what the term balances, whose norm the history shows."""
-        return point.grad
+        return self.face(point, None).residual
 
-    def face(self, point: Point, row_share: jax.Array) -> Face:
+    def face(self, point: Point, row_share: Any) -> Face:
         """`row_share` is what one typical row adds to each entry of the gradient."""
         return Face(point.grad, jnp.ones(len(point.x), bool), jnp.array(False))
 
@@ -127,8 +126,6 @@ class Term:
 class L1Term(Term):
     penalty: L1  # with a list of strengths, one for each leaf
     layout: Layout = jax.tree.static()
-
-    is_zero: ClassVar[bool] = False
 
     def value(self, x: jax.Array) -> jax.Array:
         return self.penalty.value(jax.tree.leaves(self.layout.unflatten(x)))
@@ -140,7 +137,7 @@ class L1Term(Term):
             optimizer, L1(self.layout.structure.unflatten(self.penalty.strength))
         )
 
-    def _orthant(self, point: Point) -> Orthant:
+    def face(self, point: Point, row_share: Any) -> Face:
         """A parameter at zero may move if its gradient exceeds its penalty."""
         x, grad, shapes = point.x, point.grad, [leaf.shape for leaf in self.layout.leaves]
         strength = self.layout.flatten(
@@ -153,12 +150,6 @@ class L1Term(Term):
         residual = jnp.where(is_free, grad + strength * signs, 0)
         return Orthant(residual, is_free, jnp.array(False), signs, strength)
 
-    def residual(self, point: Point) -> jax.Array:
-        return self._orthant(point).residual
-
-    def face(self, point: Point, row_share: jax.Array) -> Face:
-        return self._orthant(point)
-
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
@@ -167,8 +158,7 @@ class Constraint(Term):
 
     projection: Program
     layout: Layout = jax.tree.static()
-
-    is_zero: ClassVar[bool] = False
+    is_constraint: ClassVar[bool] = True
 
     def project(self, params: Tree) -> Tree:
         return self.projection(params)
@@ -194,4 +184,5 @@ class Constraint(Term):
         mapping = self.residual(point)
         is_constrained = (abs(point.grad) > row_share).any() & (mapping != point.grad).any()
         residual = jnp.where(is_constrained, mapping, point.grad)
-        return Face(residual, jnp.ones(len(point.x), bool), is_constrained)
+        is_free = (residual != 0) | (point.grad == 0)  # The others are held by a bound.
+        return Face(residual, is_free, (is_free & (residual != point.grad)).any())

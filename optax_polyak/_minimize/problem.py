@@ -51,6 +51,10 @@ class Problem:
         value, grad = self.data.mean(lambda rows: self.value_and_grad(x, rows), chunk_size)
         return Point(x, value.astype(x.dtype) + self.term.value(x), grad)
 
+    def nearest(self, x: jax.Array) -> jax.Array:
+        """The nearest point that any constraint allows."""
+        return self.layout.flatten(self.term.project(self.layout.unflatten(x)))
+
     def hessian_products(self, x: jax.Array, vectors: jax.Array, batch: Tree) -> jax.Array:
         """The batch's Hessian times each row of `vectors`."""
 

@@ -1,5 +1,6 @@
 """Runs the loop: from the host in short calls, or inside the caller's trace in one."""
 
+import functools
 import time
 from typing import Any
 
@@ -89,18 +90,11 @@ def _run_on_host(
     # one's clock.
     by_clock = jax.process_count() == 1
     wanted, is_final, interrupted = 2, False, False
+    run = functools.partial(call_compiled, loop.run, problem, method, settings)
     try:
         while not is_final and (left := int(settings.max_epochs) + 1 - len(so_far[1].loss)):
             started, count = time.perf_counter(), np.int32(min(wanted, left))
-            carry, block = call_compiled(
-                loop.run,
-                problem,
-                method,
-                settings,
-                so_far[0],
-                count,
-                length=_MAX_EPOCHS_PER_CALL,
-            )
+            carry, block = run(so_far[0], count, length=_MAX_EPOCHS_PER_CALL)
             block, total, is_final = jax.device_get(
                 (block, carry.num_records, carry.progress.is_final)
             )

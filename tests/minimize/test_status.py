@@ -103,6 +103,13 @@ def test_fewer_rows_than_parameters():
     )
 
 
+def test_a_wide_logistic_model_with_a_ridge_is_not_taken_for_degenerate():
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(40, 2000)) + 3 * rng.normal(size=(40, 1))
+    data, ridge = (features, 1.0 * (rng.random(40) < 0.5)), polyak.l2(0.02)
+    assert fit(logistic, np.zeros(2000), data, args=(0.0,), penalty=ridge).converged
+
+
 def test_many_parameters_with_a_year_and_mixed_units():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(N, 520)) * rng.lognormal(0, 2, 520)
@@ -190,6 +197,39 @@ def test_a_model_that_has_become_a_constant_is_not_converged():
         assert "start elsewhere" in result.message
 
 
+def growth(w, batch):
+    """Its first three parameters degenerate. Each of the others is the mean of a column."""
+    x, y, columns = batch
+    errors = w[0] * jnp.exp(w[1] / (x + w[2])) - y
+    return jnp.mean(errors**2 + jnp.sum((w[3:] - columns) ** 2, axis=1))
+
+
+@pytest.mark.parametrize("kind", ["l1", "l2", "free box", "active box", "many"])
+def test_a_degenerate_model_is_not_converged_in_any_kind_of_run(kind):
+    x, size = np.linspace(50, 125, 16), 520 if kind == "many" else 2
+    y = 0.006 * np.exp(6000 / (x + 350))
+    columns = np.random.default_rng(0).normal(1000, 100, (16, size))
+    strength = np.r_[0, 0, 0, np.ones(size)] * 1e-3
+    least = np.r_[[-np.inf] * 3, np.full(size, 2000.0 * (kind == "active box"))]
+    options = {"projection": lambda w: jnp.maximum(w, least)} if "box" in kind else {}
+    if kind in ("l1", "l2"):
+        options = {"penalty": getattr(polyak, kind)(strength)}
+    start = np.r_[y.mean() / np.e, 1e12, 1e12, columns.mean(axis=0)]
+    result = fit(growth, start, (x, y, columns), **options)
+    assert (result.params[1] > 1e11, result.status) == (True, "ill_conditioned")
+
+
+def test_a_parameter_on_a_plateau_is_found_among_many():
+    def loss(w, batch):
+        bump = jnp.exp(-((batch[0] - w[0]) ** 2))
+        return jnp.mean((bump - batch[1]) ** 2 + jnp.sum((w[1:] - batch[2]) ** 2, axis=1))
+
+    x, columns = np.linspace(-2, 2, 32), np.random.default_rng(0).normal(1, 1, (32, 520))
+    data = x, np.exp(-((x - 0.5) ** 2)), columns
+    assert fit(loss, np.r_[50.0, np.zeros(520)], data).status == "no_minimum"
+    assert fit(loss, np.zeros(521), data).status == "converged"
+
+
 def test_float32s_limits_are_named():
     features, targets = linear()
     tight = fit_squares((features, targets), tol=1e-12)
@@ -200,7 +240,7 @@ def test_float32s_limits_are_named():
 
 
 def test_a_slow_optimizer_is_not_called_converged():
-    result = fit(squares, ZERO, linear(), polyak.adasvrps(0.05))
+    result = fit(squares, ZERO, linear(), polyak.adasps())
     assert abs(result.params[1] - 2) > 1
     assert result.status == "max_epochs"
 
@@ -310,6 +350,22 @@ def test_nists_merged_exponentials_are_no_minimum(real_data):
         terms = np.reshape(result.params, (3, 2))  # in any order they are the same minimum
         if result.converged:
             assert moved.is_minimum(terms[terms[:, 1].argsort()].ravel())
+
+
+@pytest.mark.parametrize(
+    ("name", "start"),
+    [
+        ("MGH17", [0.38224164, -338.4519, 338.918, 0.016720502, 0.016676472]),
+        ("Eckerle4", [3027454.75, 28632216.0, -23356014.0]),
+        ("Hahn1", [0.8624, -0.11009, 0.00464, -8.806e-7, -0.008247, 8.472e-5, -1.5804e-7]),
+    ],
+)
+def test_no_false_success_in_a_flat_valley(name, start, real_data):
+    reference = nist.read(real_data / "nist" / "nonlinear" / f"{name}.dat")
+    ((status, is_minimum),) = nist.outcomes(
+        reference._replace(starts=np.array([start])), 32
+    )
+    assert is_minimum == (status == "converged")
 
 
 def test_a_raw_table_reaches_its_published_minimum(real_data):

@@ -34,8 +34,7 @@ def model_of(x=1.0, grad=0.0, value=0.0, curvature=1.0, variance=1.0, **changes)
         is_linear=one < 0,
         mixed_direction=(-1 if grad < 0 else 1) * size**-0.5 * one,
         concave_direction=(curvature < 0) * size**-0.5 * one,
-        ridge_component=0 * one,
-        ridge_cost=jnp.float32(0),
+        ridge=lambda limit: (0 * one, jnp.float32(0)),
         rows=0,
     )
     return model._replace(**changes)
@@ -125,6 +124,7 @@ def probe(test, loss, x, is_stationary=True, in_other_chunks=None, **changes):
     problem = types.SimpleNamespace(
         term=Term(), layout=Layout.of(x), data=data, max_rows=1, evaluate=evaluate
     )
+    problem.nearest = lambda x: x
     with jax.disable_jit():
         return bool(
             test(model, probes.take_probes(problem, model, np.bool_(is_stationary)))
@@ -174,7 +174,7 @@ def test_a_saddle():
 
 
 def test_a_ridge():
-    ridge = {"curvature": 1e-9, "ridge_component": np.array([50.0])}
+    ridge = {"curvature": 1e-9, "ridge": lambda limit: (jnp.array([50.0]), 0 * limit)}
     assert probe(probes.is_on_ridge, decay, 50.0, **ridge)
     assert not probe(probes.is_on_ridge, lambda x: 0 * x, 50.0, **ridge)
 

@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from optax_polyak._base.scalars import positive_or
 from optax_polyak._minimize.curvature.model import (
+    WEAK,
     FirstOrder,
     Model,
     is_negligible,
@@ -25,9 +27,6 @@ from optax_polyak._minimize.vectors import Preconditioner, eigh, times
 _BUDGET = 12
 _MIN_ROWS_PER_PARAMETER = 4
 _MAX_ROUNDS = 3  # enough to tell the weakest curvature that the dtype can hold from none
-# On a level but curved ridge, a gradient at the default `tol` gives this apparent
-# curvature.
-_WEAK = 1e-5
 _NOISE = 30  # times ε: a bound on the rounding of a gradient summed over sorted rows
 
 
@@ -124,22 +123,6 @@ def _concave_direction(
     return times(jnp.where(is_lowest, abs(curvatures) ** -0.5, 0), directions)
 
 
-def _ridge_component(
-    x: jax.Array,
-    scale: jax.Array,
-    directions: jax.Array,
-    curvatures: jax.Array,
-    standard_error: jax.Array,
-) -> tuple[jax.Array, jax.Array]:
-    """The part v of x along weak directions that is within 2 standard errors of 0; vᵀHv."""
-    parts = times(directions, scale**2 * x)
-    costs = abs(curvatures) * parts**2
-    is_ridge = (abs(curvatures) < _WEAK) & (costs <= 2**2 * standard_error)
-    return times(jnp.where(is_ridge, parts, 0), directions), jnp.where(
-        is_ridge, costs, 0
-    ).sum()
-
-
 def build(problem: Problem, first: FirstOrder, growth: jax.Array) -> Model:
     """`growth` enlarges the sample of rows by that power of 4."""
     x, face, floor = first.point.x, first.face, resolution(first.eps)
@@ -167,8 +150,17 @@ def build(problem: Problem, first: FirstOrder, growth: jax.Array) -> Model:
     is_unbounded = (found.is_linear & (face.residual != 0)).any()
     is_indefinite = (curvatures.min() < -floor) & ~face.is_constrained
     shares = weights / jnp.maximum((weights > 0).sum(), 1).astype(weights.dtype)
-    error = first.standard_error(variance)
-    ridge, ridge_cost = _ridge_component(x, found.scale, directions, curvatures, error)
+
+    def ridge(limit: jax.Array) -> tuple[jax.Array, jax.Array]:
+        parts = times(directions, found.scale**2 * x)
+        costs = abs(curvatures) * parts**2
+        is_ridge = (abs(curvatures) < WEAK) & (costs <= limit)
+        # Weak directions may all but coincide, so x is projected on their sum.
+        v = times(jnp.where(is_ridge, parts, 0), directions)
+        square = positive_or(((found.scale * v) ** 2).sum(), 1)
+        share = (parts**2).sum(where=is_ridge) / square
+        return share * v, share**2 * costs.sum(where=is_ridge)
+
     return Model(
         first=first,
         preconditioner=inverse,
@@ -181,7 +173,6 @@ def build(problem: Problem, first: FirstOrder, growth: jax.Array) -> Model:
         is_linear=found.is_linear,
         mixed_direction=times(jnp.where(slopes < 0, -1, 1) * jnp.sqrt(shares), directions),
         concave_direction=concave,
-        ridge_component=ridge,
-        ridge_cost=ridge_cost,
+        ridge=ridge,
         rows=found.cost.astype(x.dtype) * (problem.data.batch_size * len(x)),
     )

@@ -14,6 +14,7 @@ import numpy as np
 
 from optax_polyak._base.scalars import positive_or
 from optax_polyak._minimize.curvature.model import (
+    WEAK,
     FirstOrder,
     Model,
     is_negligible,
@@ -68,7 +69,7 @@ def _rescaled(sizes: jax.Array, scale: jax.Array, may_shrink: jax.Array) -> jax.
 class _Sketch(NamedTuple):
     preconditioner: Preconditioner
     scale: jax.Array
-    is_zero: jax.Array  # the Hessian, on the sample
+    is_unseen: jax.Array  # the parameters that have no curvature on the sample
     concave_direction: jax.Array
     rows: int
 
@@ -107,7 +108,7 @@ def _sketch(problem: Problem, first: FirstOrder) -> _Sketch:
     return _Sketch(
         Preconditioner(directions, weights, jnp.where(is_free, 1 / level / scale**2, 0)),
         scale,
-        is_negligible(abs(images).mean(axis=0) * scale**2).all(),
+        abs(images).mean(axis=0) < first.eps**2,
         jnp.where(curvatures[0] < -floor, directions[0] * sizes[0] ** -0.5, 0),
         (_SCALING_ROUNDS + 1) * shape[0] * sample * data.batch_size,
     )
@@ -124,12 +125,11 @@ class _Solution(NamedTuple):
 
 
 def _conjugate_gradients(
-    problem: Problem, first: FirstOrder, inverse: Preconditioner, threshold: jax.Array
+    product: Callable[[Any], Any], grad: Any, inverse: Preconditioner, threshold: Any
 ) -> tuple[_Solution, jax.Array]:
     """Newton's step, and whether it is accurate. Above `threshold` it need not be."""
-    x, face = first.point.x, first.face
-    descent = -inverse.apply(face.residual)
-    initial = -(descent * face.residual).sum()
+    descent = -inverse.apply(grad)
+    initial = -(descent * grad).sum()
 
     def goes_on(found: _Solution) -> jax.Array:
         def is_short_of(share: float, limit: int) -> jax.Array:
@@ -139,10 +139,10 @@ def _conjugate_gradients(
         return found.is_convex & (is_short_of(*_FOR_A_STEP) | for_a_test)
 
     def iterate(old: _Solution) -> _Solution:
-        image = problem.full_product(x, old.direction)
+        image = product(old.direction)
         curvature = (image * old.direction).sum()
         length = jnp.where(curvature > 0, old.size / curvature, 0)
-        residual = old.residual + length * jnp.where(face.is_free, image, 0)
+        residual = old.residual + length * image
         descent = -inverse.apply(residual)
         size = -(descent * residual).sum()
         return _Solution(
@@ -155,15 +155,8 @@ def _conjugate_gradients(
             is_convex=curvature > 0,
         )
 
-    start = _Solution(
-        jnp.zeros_like(x),
-        face.residual,
-        descent,
-        initial,
-        0 * initial,
-        np.int32(0),
-        np.True_,
-    )
+    zeros = jnp.zeros_like(grad)
+    start = _Solution(zeros, grad, descent, initial, 0 * initial, np.int32(0), np.True_)
     found = jax.lax.while_loop(goes_on, iterate, start)
     return found, found.is_convex & (found.size <= _FOR_A_TEST[0] * initial)
 
@@ -174,10 +167,28 @@ def build(
     threshold: Callable[[jax.Array, jax.Array], jax.Array],
 ) -> Model:
     """threshold(standard_error, rounding_floor) is the most that can pass the test."""
-    inverse, scale, is_zero, concave_direction, rows = _sketch(problem, first)
+    inverse, scale, is_unseen, concave_direction, rows = _sketch(problem, first)
     variance = inverse.squared_norm(first.deviations)
     largest = threshold(first.standard_error(variance), first.rounding_floor(scale))
-    found, is_solved = _conjugate_gradients(problem, first, inverse, largest)
+    x, face = first.point.x, first.face
+
+    def product(v: jax.Array) -> jax.Array:
+        return jnp.where(face.is_free, problem.full_product(x, v), 0)
+
+    # The sample misses rare features too, so all the rows decide what has no curvature.
+    images = product(jnp.where(is_unseen, 1 / scale, 0)) / scale
+    is_linear = is_unseen & face.is_free & (abs(images) < first.eps**2)
+
+    def ridge(limit: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """v = (H + W)⁻¹·W·x for a diagonal W. Then vᵀHv is at most xᵀWx/4."""
+        W = jnp.where(face.is_free & ~is_linear, scale**2, 0)
+        W *= jnp.minimum(4 * limit / positive_or((W * x**2).sum(), 1), WEAK)
+        found, _ = _conjugate_gradients(
+            lambda v: product(v) + W * v, -W * x, inverse, np.inf
+        )
+        return found.step, abs((found.step * (W * (x - found.step))).sum())
+
+    found, is_solved = _conjugate_gradients(product, face.residual, inverse, largest)
     return Model(
         first=first,
         preconditioner=inverse,
@@ -185,12 +196,11 @@ def build(
         scale=scale,
         decrement=found.decrement,
         variance=variance,
-        is_solved=is_solved,
+        is_solved=is_solved & ~(is_linear & (face.residual != 0)).any(),
         min_curvature=positive_or(found.decrement / ((scale * found.step) ** 2).sum(), 1),
-        is_linear=is_zero & first.face.is_free,
+        is_linear=is_linear,
         mixed_direction=-found.step / jnp.sqrt(positive_or(found.decrement, 1)),
         concave_direction=concave_direction,
-        ridge_component=jnp.zeros_like(found.step),
-        ridge_cost=jnp.zeros_like(variance),
-        rows=float(rows) + found.iterations.astype(scale.dtype) * first.num_rows,
+        ridge=ridge,
+        rows=float(rows) + (found.iterations + 1).astype(scale.dtype) * first.num_rows,
     )

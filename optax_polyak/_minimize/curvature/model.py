@@ -1,5 +1,6 @@
 """The quadratic model of the objective at one point."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,7 @@ from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.vectors import Point, Preconditioner
 
 _MAX_ENTRIES = 2**26  # of the groups' gradients together
+WEAK = 1e-5  # A gradient at the default `tol` gives a level ridge this apparent curvature.
 
 
 class FirstOrder(NamedTuple):
@@ -40,9 +42,7 @@ class FirstOrder(NamedTuple):
 
 
 def first_order(problem: Problem, point: Point, first_row: jax.Array) -> FirstOrder:
-    """Uses groups of rows, since a sample of single rows would miss the few large
-    gradients.
-    """
+    """It uses groups of rows, since single rows would miss the few large gradients."""
     data, size = problem.data, problem.data.group_size
     count = min(NUM_GROUPS, data.num_rows // size, max(_MAX_ENTRIES // len(point.x), 2))
     grads = jax.lax.map(
@@ -76,8 +76,8 @@ class Model(NamedTuple):
     is_linear: jax.Array  # the parameters that have no curvature at all
     mixed_direction: jax.Array  # an uphill v with vᵀHv = 1 and a share in all of H
     concave_direction: jax.Array  # a v with vᵀHv = −1 on the sample, or zero
-    ridge_component: jax.Array  # a part of x that the loss seems not to need, or zero
-    ridge_cost: jax.Array  # vᵀHv, for that part v
+    # ridge(limit) gives a part v of x that the loss seems not to need, and vᵀHv ≲ limit.
+    ridge: Callable[[jax.Array], tuple[jax.Array, jax.Array]]
     rows: Any  # Hessian-vector products, counted by rows
 
     @property

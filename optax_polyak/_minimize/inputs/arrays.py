@@ -11,10 +11,9 @@ _ALIGNMENT = 64  # bytes, at which the CPU backend takes a buffer over with no s
 _MAX_ROUNDING = 1e-4
 
 
-def is_pandas(leaf: Any, kind: str) -> bool:
-    """Without importing pandas: whoever has one of its objects has imported it."""
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(leaf, getattr(pandas, kind))
+def is_a(leaf: Any, library: str, kind: str) -> bool:
+    """It imports nothing, since whoever has an object of a library has imported that."""
+    return library in sys.modules and isinstance(leaf, getattr(sys.modules[library], kind))
 
 
 def _from_series(column: Any, name: str) -> np.ndarray:
@@ -77,9 +76,9 @@ class Converter:
     def array(self, leaf: Any, name: str) -> jax.Array:
         if isinstance(leaf, jax.Array):
             return leaf
-        if is_pandas(leaf, "DataFrame"):
+        if is_a(leaf, "pandas", "DataFrame"):
             leaf = np.array(self.columns(leaf, name)).T
-        elif is_pandas(leaf, "Series"):
+        elif is_a(leaf, "pandas", "Series"):
             leaf = _from_series(leaf, name)
         values = np.asarray(leaf)
         if not (jax.dtypes.issubdtype(values.dtype, np.number) or values.dtype == bool):

@@ -9,7 +9,7 @@ import numpy as np
 
 from optax_polyak._base.arguments import real_scalar, without_aux
 from optax_polyak._base.trees import Tree
-from optax_polyak._minimize.inputs.arrays import Converter, is_pandas
+from optax_polyak._minimize.inputs.arrays import Converter, is_a
 from optax_polyak._minimize.inputs.dataset import Dataset, prepare
 from optax_polyak._minimize.inputs.modules import Split, is_array, switch_dropout_off
 from optax_polyak._minimize.inputs.sparse import is_sparse, to_csr
@@ -24,7 +24,7 @@ class BoundLoss(NamedTuple):
 
 
 def _is_number(leaf: Any) -> bool:
-    is_table = is_pandas(leaf, "DataFrame") or is_pandas(leaf, "Series")
+    is_table = is_a(leaf, "pandas", "DataFrame") or is_a(leaf, "pandas", "Series")
     return is_table or is_array(leaf) or isinstance(leaf, int | float | complex)
 
 
@@ -75,7 +75,9 @@ def bind(
             without_aux(result) if has_aux else result, "The result of `loss`"
         )
 
-    frames = [i for i, x in enumerate(jax.tree.leaves(data)) if is_pandas(x, "DataFrame")]
+    frames = [
+        i for i, x in enumerate(jax.tree.leaves(data)) if is_a(x, "pandas", "DataFrame")
+    ]
 
     def convert(by_name: tuple[int, ...]) -> Dataset:
         """Raises if the loss cannot take the data in that form."""

@@ -9,18 +9,15 @@ import numpy as np
 
 from optax_polyak._base.leaves import is_float
 from optax_polyak._base.trees import Tree
+from optax_polyak._minimize.inputs.arrays import is_a
 
 
 def is_array(leaf: Any) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def _is_a(part: Any, library: str, kind: str) -> bool:
-    return library in sys.modules and isinstance(part, getattr(sys.modules[library], kind))
-
-
 def _is_module(part: Any) -> bool:
-    return _is_a(part, "equinox", "Module") or _is_a(part, "flax.nnx", "Module")
+    return is_a(part, "equinox", "Module") or is_a(part, "flax.nnx", "Module")
 
 
 def _fitted_in_module(module: Any) -> list[bool]:
@@ -30,11 +27,11 @@ def _fitted_in_module(module: Any) -> list[bool]:
     """
     has_settings = not all(map(is_float, jax.tree.leaves(module)))
     flags = []
-    for part in jax.tree.leaves(module, is_leaf=lambda x: _is_a(x, "flax.nnx", "Variable")):
-        is_variable = _is_a(part, "flax.nnx", "Variable")
+    for part in jax.tree.leaves(module, is_leaf=lambda x: is_a(x, "flax.nnx", "Variable")):
+        is_variable = is_a(part, "flax.nnx", "Variable")
         for leaf in jax.tree.leaves(part):
             if is_variable:
-                wanted = _is_a(part, "flax.nnx", "Param")
+                wanted = is_a(part, "flax.nnx", "Param")
             else:
                 wanted = is_array(leaf) or not has_settings
             flags.append(wanted and is_float(leaf))
@@ -45,7 +42,7 @@ def _random_layers(params: Tree) -> list[Any]:
     return [
         layer
         for part in jax.tree.leaves(params, is_leaf=_is_module)
-        if _is_a(part, "flax.nnx", "Module")
+        if is_a(part, "flax.nnx", "Module")
         for _, layer in sys.modules["flax.nnx"].iter_graph(part)
         if getattr(layer, "deterministic", None) is False
     ]

@@ -2,7 +2,7 @@
 
 Newton's step solves a quadratic, and makes fast progress on an exponential, where short
 steps are slow. SVRG then visits every row, and so corrects what the sampled curvature got
-wrong.
+wrong. Its step size comes from secants, as that of `auto_svrg` does.
 """
 
 import dataclasses
@@ -12,33 +12,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.scalars import positive_or
+from optax_polyak._base.scalars import positive_or, quotient
 from optax_polyak._base.trees import Tree, all_finite, cast_like
 from optax_polyak._minimize.curvature.model import Model
 from optax_polyak._minimize.methods.interface import Counts
 from optax_polyak._minimize.methods.line_search import line_search
-from optax_polyak._minimize.methods.secant_sums import GROWTH, SecantSums
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.result import History, MinimizeState, NewtonState, Status
-from optax_polyak._minimize.stopping.termination import (
-    Epoch,
-    Progress,
-    build_model,
-    check_termination,
-)
+from optax_polyak._minimize.stopping import termination
+from optax_polyak._minimize.stopping.termination import Epoch, Progress
 from optax_polyak._minimize.vectors import Point
 
-_SAFETY = 0.6  # of the measured step size; the noise stops shrinking at about 1
-_FIRST_RATE = 0.01  # of the step size, for which Newton's would be 1
-_MEMORY = 0.9  # of the averages behind the step size
-_AVERAGED = 1 / 3  # the last share of the steps, whose mean has less noise than any
+_SAFETY = 0.6  # This share of Σ|⟨s, y⟩|/Σ⟨y, Py⟩ is taken, since all of it keeps the noise.
+_FIRST_RATE, _GROWTH = 0.01, 1.5  # The step size starts far below Newton's 1, and grows.
+_MEMORY = 0.9  # The sums keep this share in each step, so they describe the last steps.
+_AVERAGED = 1 / 3  # This last share of the iterates is averaged, to lower the noise.
 
 
 class _Steps(NamedTuple):
     x: jax.Array
     total: jax.Array  # of the averaged moves
     rate: Any
-    averages: SecantSums
+    sums: Any  # of |⟨s, y⟩| and of ⟨y, Py⟩
 
 
 def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, jax.Array]:
@@ -54,15 +49,16 @@ def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, j
         batch = data.nth_run(model.first.first_row, index, data.batch_size)
         change = problem.grad(old.x, batch) - problem.grad(snapshot.x, batch)
         direction = precondition(change)
-        curvature = ((old.x - snapshot.x) * change).sum()
-        averages = old.averages.add(curvature, (direction * change).sum(), _MEMORY)
-        rate = averages.step_size(_SAFETY, jnp.where(index > 0, GROWTH, 1) * old.rate)
+        terms = abs(((old.x - snapshot.x) * change).sum()), (direction * change).sum()
+        sums = _MEMORY * old.sums + jnp.stack(terms)
+        best = positive_or(quotient(_SAFETY * sums[0], sums[1]), jnp.inf)
+        rate = jnp.minimum(best, jnp.where(index > 0, _GROWTH, 1) * old.rate)
         x = face.clip(old.x - rate * (direction + drift))
         total = old.total + jnp.where(index >= count - averaged, x - snapshot.x, 0)
-        return _Steps(x, total, rate, averages)
+        return _Steps(x, total, rate, sums)
 
-    zero, rate = np.zeros([], dtype), np.asarray(_FIRST_RATE, dtype)
-    start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, SecantSums(zero, zero))
+    sums, rate = np.zeros(2, dtype), np.asarray(_FIRST_RATE, dtype)
+    start = _Steps(snapshot.x, jnp.zeros_like(drift), rate, sums)
     end = jax.lax.fori_loop(np.int32(0), np.int32(count), take_step, start)
     # Averaging would lose the exact zeros that clipping makes.
     return jnp.where(end.x == 0, -snapshot.x, end.total / averaged), end.rate
@@ -99,19 +95,17 @@ class NewtonSVRG:
         epoch: Epoch,
         progress: Progress,
     ) -> tuple[_State, Progress, Model]:
-        model = build_model(problem, point, epoch, progress)
+        model = termination.build_model(problem, point, epoch, progress)
         # The line search never raises the loss, so an epoch without progress means that
         # none is possible.
-        progress = check_termination(problem, model, epoch, progress, jnp.array(True))
+        progress = termination.check(problem, model, epoch, progress, jnp.array(True))
         is_finite = all_finite(point)
-        is_final = (
-            progress.is_final | ~is_finite | (progress.status == Status.not_a_mean.value)
-        )
+        is_final = ~is_finite | (progress.status == Status.not_a_mean.value)
+        is_final |= progress.is_final
         status = jnp.where(is_finite, progress.status, np.int32(Status.diverged))
         # A model is counted with the epoch that steps by it, but none follows the last.
-        passes = state.counts.num_passes + jnp.where(
-            is_final, _passes_of(problem, model), 0
-        )
+        passes = jnp.where(is_final, _passes_of(problem, model), 0)
+        passes += state.counts.num_passes
         state = state._replace(counts=state.counts._replace(num_passes=passes))
         return state, progress._replace(status=status, is_final=is_final), model
 

@@ -21,13 +21,8 @@ from optax_polyak._minimize.methods import monitor
 from optax_polyak._minimize.methods.interface import Counts
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.result import History, MinimizeState, Status
-from optax_polyak._minimize.stopping import criteria
-from optax_polyak._minimize.stopping.termination import (
-    Epoch,
-    Progress,
-    build_model,
-    check_termination,
-)
+from optax_polyak._minimize.stopping import criteria, termination
+from optax_polyak._minimize.stopping.termination import Epoch, Progress
 from optax_polyak._minimize.tracing.programs import Program, Trace
 from optax_polyak._minimize.vectors import Point, shapes_of
 from optax_polyak._paper.snapshots import is_variance_reduced
@@ -152,10 +147,10 @@ class OptaxMethod:
         grad_norm = norm(problem.term.residual(point), point.x.dtype)
 
         def test(old: tuple[Progress, jax.Array]) -> tuple[Progress, jax.Array]:
-            model = build_model(problem, point, epoch, old[0])
+            model = termination.build_model(problem, point, epoch, old[0])
             # Above the floor, an epoch without progress may only be slow or noisy.
             may_idle = criteria.is_at_rounding_floor(model)
-            return check_termination(problem, model, epoch, old[0], may_idle), grad_norm
+            return termination.check(problem, model, epoch, old[0], may_idle), grad_norm
 
         progress = progress._replace(status=counter() + Status.max_epochs.value)
         tested_norm = state.tested_norm

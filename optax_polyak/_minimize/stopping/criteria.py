@@ -116,13 +116,10 @@ def is_near_rounding_floor(model: Model) -> jax.Array:
 
 def is_stationary(model: Model, tol: jax.Array, idle_epochs: jax.Array) -> jax.Array:
     """By the model this is a minimum, which the probes must still confirm."""
-    is_exact = is_exact_to_rounding(model, tol, idle_epochs) | is_exact_to_tolerance(
-        model, tol
-    )
-    return model.is_solved & (
-        meets_statistical_tolerance(model, tol, idle_epochs)
-        | (is_exact & resolves_each_parameter(model))
-    )
+    is_exact = is_exact_to_rounding(model, tol, idle_epochs)
+    is_exact |= is_exact_to_tolerance(model, tol)
+    is_small = meets_statistical_tolerance(model, tol, idle_epochs)
+    return model.is_solved & (is_small | (is_exact & resolves_each_parameter(model)))
 
 
 def largest_stationary_decrement(

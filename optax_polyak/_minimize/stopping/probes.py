@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from optax_polyak._base.branching import run_if
+from optax_polyak._base.trees import norm
 from optax_polyak._minimize.curvature.model import Model
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.vectors import Layout, Point
@@ -22,6 +22,8 @@ _RADIUS = 16
 _CURVED, _EXPONENTIAL = 4, 1e4
 _AHEAD = 1000  # Newton's steps, beyond which the loss is reported to have no minimum
 _SHRUNK = 1 / 64  # of x: near zero, where a loss that ignores the scale may be undefined
+# A weak direction is tested if x is within so many standard errors of 0 along it.
+_RIDGE = 5
 _TF32_BITS = 10
 _SUMMATION = 1e3  # times ε: by how much the order of a long sum may change it
 
@@ -45,6 +47,7 @@ class Probes(NamedTuple):
     shrunk: Any
     off_ridge: Any  # without the component along a ridge
     rounded: Any  # with one weight rounded to TF32
+    ridge_rise: Any = None  # the most that the model expects at `off_ridge`
 
     def curvature(self, probe: Probe) -> jax.Array:
         """moveᵀ·H·move, from the change of the gradient."""
@@ -76,30 +79,40 @@ def _round_one_weight(layout: Layout, model: Model) -> jax.Array:
 
 def take_probes(problem: Problem, model: Model, is_stationary: jax.Array) -> Probes:
     """Each is a pass over the data, so only those that can decide the status are taken."""
-    point, is_smooth = model.first.point, problem.term.is_zero
-    x, radius = point.x, jnp.sqrt(_squared_radius(model))
-    is_insignificant = (model.scale * x) ** 2 <= model.standard_error / 16
+    point, term = model.first.point, problem.term
+    x, radius, error = point.x, jnp.sqrt(_squared_radius(model)), model.standard_error
+    nothing = jnp.zeros_like(x), jnp.zeros_like(error)
+    ridge, cost = run_if(is_stationary, lambda _: model.ridge(_RIDGE**2 * error), nothing)
+    is_reset = model.is_linear | ((model.scale * x) ** 2 <= error / 16)
+
+    def unless_blocked(move: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The move, and whether a constraint leaves its first part nearly as it is."""
+        near = problem.layout.rounded(x + move / 64)
+        undone = norm(model.scale * (problem.nearest(near) - near), x.dtype)
+        return move, undone <= norm(model.scale * (near - x), x.dtype) / 64
+
     plan = Probes(
         here=(jnp.zeros_like(x), True),
         uphill=(radius * model.mixed_direction, is_stationary),
-        concave=(radius * model.concave_direction, True),
-        ahead=(_AHEAD * model.step, ~is_stationary & is_smooth),
-        reset=(jnp.where(model.is_linear | (is_insignificant & is_smooth), -x, 0), True),
-        doubled=(x, is_smooth),
-        shrunk=(jnp.where(model.is_linear, 0, _SHRUNK * x) - x, is_smooth),
-        off_ridge=(-model.ridge_component, is_stationary & is_smooth),
+        concave=(radius * model.concave_direction, ~model.first.face.is_constrained),
+        ahead=(_AHEAD * model.step, ~is_stationary & (not term.is_constraint)),
+        reset=(problem.nearest(jnp.where(is_reset, 0, x)) - x, is_reset.any()),
+        doubled=unless_blocked(x),
+        shrunk=(jnp.where(model.is_linear, 0, _SHRUNK * x) - x, True),
+        off_ridge=unless_blocked(-ridge),
         rounded=(_round_one_weight(problem.layout, model), ~is_stationary),
     )
-    moves, taken = (jnp.stack(column) for column in zip(*plan, strict=True))
-    taken &= (moves != 0).any(axis=1) & ~model.first.face.is_constrained
-    taken = taken.at[0].set(problem.data.steps_per_epoch > 1)
+    moves, taken = (jnp.stack(column) for column in zip(*plan[:-1], strict=True))
+    taken = (taken & (moves != 0).any(axis=1)).at[0].set(problem.data.steps_per_epoch > 1)
     chunk_size = problem.data.other_chunk_size(problem.max_rows)
 
     def evaluate(entry: tuple[jax.Array, jax.Array]) -> Point:
         return run_if(entry[1], lambda _: problem.evaluate(x + entry[0], chunk_size), point)
 
     found = jax.lax.map(evaluate, (moves, taken))
-    return Probes(*map(Probe, moves, found.value, found.grad, taken))
+    # The model describes the loss alone, so any change of the penalty is expected too.
+    rise = _CURVED * cost + abs(term.value(x - ridge) - term.value(x))
+    return Probes._make((*map(Probe, moves, found.value, found.grad, taken), rise))
 
 
 def is_in_curved_valley(model: Model, probes: Probes) -> jax.Array:
@@ -124,7 +137,8 @@ def has_saturated_parameter(model: Model, probes: Probes) -> jax.Array:
     # Twice what the model allows, however the parameters are correlated.
     allowed = abs(model.scale * probes.reset.move).sum() ** 2
     allowed += _squared_radius(model) + len(model.step) * model.standard_error
-    return probes.reset.was_taken & ~model.is_linear.any() & ~(rise <= allowed)
+    is_judged = ~(model.is_linear & (probes.reset.move != 0)).any()
+    return probes.reset.was_taken & is_judged & ~(rise <= allowed)
 
 
 def has_minimum_at_infinity(model: Model, probes: Probes) -> jax.Array:
@@ -140,9 +154,7 @@ def has_minimum_at_infinity(model: Model, probes: Probes) -> jax.Array:
 def is_unbounded_below(model: Model, probes: Probes) -> jax.Array:
     """Far along Newton's step the loss is still no higher."""
     level = probes.here.value + _rounding(model)
-    return probes.ahead.was_taken & (probes.ahead.value <= level) | (
-        probes.ahead.value == -np.inf
-    )
+    return probes.ahead.was_taken & (probes.ahead.value <= level)
 
 
 def is_saddle(model: Model, probes: Probes) -> jax.Array:
@@ -161,8 +173,8 @@ def is_on_ridge(model: Model, probes: Probes) -> jax.Array:
         probe.value - here.value - _rounding(model),
         model.preconditioner.squared_norm(probe.grad - here.grad),
     )
-    allowed = _squared_radius(model) + _CURVED * model.ridge_cost
-    return probe.was_taken & ~(change <= allowed + model.standard_error / 16)
+    allowed = _squared_radius(model) + probes.ridge_rise + model.standard_error / 16
+    return probe.was_taken & ~(change <= allowed)
 
 
 def has_coarse_products(model: Model, probes: Probes) -> jax.Array:

@@ -88,13 +88,11 @@ def _classify(
         (stalled & (is_near | is_rounding) & model.is_solved, Status.precision),
         (stalled, Status.stalled),
     ]
-    conditions, statuses = zip(*cases, strict=True)
-    return jnp.select(
-        conditions, [*map(np.int32, statuses)], np.int32(Status.max_epochs)
-    ), stops
+    statuses = [np.int32(status) for _, status in cases]
+    return jnp.select([case[0] for case in cases], statuses, Status.max_epochs.value), stops
 
 
-def check_termination(
+def check(
     problem: Problem, model: Model, epoch: Epoch, old: Progress, may_idle: jax.Array
 ) -> Progress:
     """`may_idle` says that an epoch without progress means that none is left to make."""
