@@ -12,12 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from optax_polyak._base.arguments import require_current
-from optax_polyak._base.branching import run_if
 from optax_polyak._base.objective import Direction, Objective, Rule, Step
-from optax_polyak._base.scalars import counter, is_positive, positive_or, scalar
+from optax_polyak._base.scalars import counter, is_positive, positive_or
 from optax_polyak._base.trees import Tree
 from optax_polyak._heuristics.measured_constant import MeasuredConstant, MeasuredState
-from optax_polyak._heuristics.smoothness import is_smooth
+from optax_polyak._heuristics.smoothness import tested
 from optax_polyak._paper.armijo import SEARCH_NEEDS, Armijo
 from optax_polyak._paper.line import Line
 
@@ -53,20 +52,14 @@ class CautiousSearch(Rule):
         planned = self.rule.planned(memory)
         usual = jnp.minimum(typical, planned)
         is_short = search.gamma < jnp.where(state.met_kink, typical, _SHORT * usual)
-        is_tested = is_found & (is_short | (memory.R == 0)) & ~search.trials.is_longest
-        rejected = search.gamma / scalar(self.armijo.decrease_factor, typical.dtype)
-        is_trusted, num_probes = run_if(
-            is_tested,
-            lambda _: is_smooth(line, rejected, planned),
-            (jnp.array(True), counter()),
-        )
+        is_due = is_found & (is_short | (memory.R == 0))
+        is_tested, is_trusted, count = tested(line, self.armijo, search, is_due, planned)
         met_kink = jnp.where(is_tested, ~is_trusted, state.met_kink)
         is_known = is_found & is_trusted
         gamma = jnp.where(is_known, search.gamma, typical)
 
         step = self.rule.from_ratio(memory, f, d, gamma)
         is_usable = is_positive(d.slope) & (is_found | ~search.trials.hit_wall)
-        count = search.trials.number + num_probes
         new = CautiousState(count, gamma, met_kink, step.state)
         old = state._replace(num_linesearch_steps=count, memory=step.state_if_skipped)
         eta = jnp.where(is_known, 1, 0.5) * step.size

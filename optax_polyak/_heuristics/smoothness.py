@@ -12,8 +12,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from optax_polyak._base.branching import run_while
-from optax_polyak._base.scalars import counter
+from optax_polyak._base.branching import run_if, run_while
+from optax_polyak._base.scalars import counter, scalar
+from optax_polyak._paper.armijo import Armijo, Search
 from optax_polyak._paper.line import Line
 
 _NEAR = 1 / 32  # Within this share of the rejected step, a smooth loss is symmetric.
@@ -106,3 +107,14 @@ def is_smooth(
 
     zoom = run_while(is_undecided, halve, _Zoom(window, counter(), counter()))
     return is_rounded | is_wall | (zoom.fits == _FITS), len(steps) + 2 * zoom.halvings
+
+
+def tested(
+    line: Line, armijo: Armijo, search: Search, when: jax.Array, step: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Whether it tested the search, whether γ stands, and the losses evaluated in all."""
+    when &= ~search.trials.is_longest
+    rejected = search.gamma / scalar(armijo.decrease_factor, step.dtype)
+    untested = jnp.array(True), counter()
+    stands, number = run_if(when, lambda _: is_smooth(line, rejected, step), untested)
+    return when, stands, search.trials.number + number

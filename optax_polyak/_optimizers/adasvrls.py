@@ -8,10 +8,10 @@ from optax_polyak._base.devices import AxisName
 from optax_polyak._base.keys import injects_raw_key
 from optax_polyak._base.objective import Rule
 from optax_polyak._base.scalars import Scalar
+from optax_polyak._heuristics.past_kinks import PastKinks
 from optax_polyak._heuristics.proposal import Backtracking
 from optax_polyak._heuristics.warm_start import line_search
 from optax_polyak._optimizers.loopless_svrg import reduced
-from optax_polyak._paper.adasls import AdaSLS
 from optax_polyak._paper.snapshots import RefreshProb
 
 
@@ -113,7 +113,7 @@ def adasvrls(
         Convergence and Variance Reduction, NeurIPS, 2023.
     """
     armijo = line_search(max_learning_rate, decrease_factor, slope_rtol, warm_start)
-    rule: Rule = AdaSLS(c_scale, c, restart_every, armijo)
+    rule: Rule = PastKinks(c_scale, c, restart_every, armijo)
     if mu is None and c is None and restart_every is None:
         rule = Backtracking(c_scale, armijo)
     return reduced(Descent(rule, direction=direction), refresh_prob, mu, key, axis_name)

@@ -12,7 +12,7 @@ from optax_polyak._base.objective import Direction, Objective, Step
 from optax_polyak._base.scalars import is_positive, positive_or, scalar
 from optax_polyak._base.trees import Tree
 from optax_polyak._paper.adasps import Decaying
-from optax_polyak._paper.armijo import SEARCH_NEEDS, Armijo, SearchState
+from optax_polyak._paper.armijo import SEARCH_NEEDS, Armijo, Search, SearchState
 from optax_polyak._paper.line import Line
 
 
@@ -24,8 +24,11 @@ class AdaSLS(Decaying):
     def init(self, params: Tree) -> SearchState:
         return SearchState.first(params, super().init(params))
 
+    def search(self, line: Line, state: SearchState) -> Search:
+        return self.armijo.search(line, state.armijo_step)
+
     def step_size(self, state: SearchState, f: Objective, d: Direction) -> Step:
-        search = self.armijo.search(Line.of(f, d), state.armijo_step)
+        search = self.search(Line.of(f, d), state)
         gamma, rho = search.gamma, scalar(self.armijo.slope_rtol, f.batch.dtype)
         term = gamma * d.slope * f.size  # γ·‖g‖²
         old, new = self.add(state.memory, f, term)

@@ -13,7 +13,6 @@ from jax import export
 from jax.experimental import serialize_executable
 
 import optax_polyak as polyak
-from optax_polyak import _stored
 from tests.catalogue import PATHS, build, each
 from tests.problems import Quadratic, update
 from tests.test_layers import PACKAGE
@@ -85,6 +84,7 @@ def test_the_source_uses_no_private_api_callback_or_compiler_option():
         assert not re.search(forbidden, path.read_text("utf-8")), path
 
 
-@pytest.mark.parametrize("cls", _stored._CLASSES)
-def test_a_class_shows_its_source(cls):
+@each()
+def test_the_class_of_a_state_shows_its_source(name):
+    cls = type(build(name).init(jnp.ones(2)))
     assert inspect.getsource(cls).startswith(f"class {cls.__name__}")

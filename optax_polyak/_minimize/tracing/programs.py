@@ -44,7 +44,7 @@ _derivatives: weakref.WeakValueDictionary[Hashable, _Code] = weakref.WeakValueDi
 class Program:
     """A function for one set of shapes. It cannot be differentiated: see `Trace.derive`."""
 
-    code: _Code = jax.tree.static()
+    code: _Code = dataclasses.field(metadata={"static": True})
     constants: list[Any]  # the arrays that the function reads by itself
     bound: tuple[Tree, ...] = ()  # its leading arguments
 
