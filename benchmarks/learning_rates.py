@@ -1,8 +1,9 @@
-"""The README's picture: the paper's four methods, untuned, beside tuned SGD and SVRG."""
+"""The README's picture: the final error against the learning rate, on held-out problems."""
 
 import functools
 import math
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,70 +12,84 @@ from matplotlib.figure import Figure
 
 import optax_polyak as polyak
 from benchmarks import suite
-from benchmarks.convex import EPOCHS, SEEDS, best_of_nine, digits, measure
+from benchmarks.convex import EPOCHS, SEEDS, digits
 from benchmarks.options import parse_folders
-from optax_polyak._experiments.curves import relative_gaps, run_curve, table
-from optax_polyak._experiments.results import Results, stack
+from optax_polyak._experiments.curves import run_curve, table
+from optax_polyak._experiments.results import Results
 
-BATCH_SIZES = {"duke": 1, "w8a": 128, "a9a": 64, "mushrooms": 64}
-# For each row of the picture: the tuned peer, and our two methods.
-ROWS = {"SGD": ("adasps", "adasls"), "SVRG": ("adasvrps", "adasvrls")}
-COLOURS = "#1f66b5", "#e07b00"
-
-
-def _run(results: Results, name: str, data: Path) -> dict[str, str]:
-    """Names each peer's best run. Without variance reduction a run has 3× the epochs."""
-    (problem, curvature), size = suite.build(name, "logistic", data), BATCH_SIZES[name]
-    svrg = measure(results, name, problem, curvature, size, ROWS["SVRG"])
-    run = functools.partial(run_curve, problem, batch_size=size, epochs=3 * EPOCHS)
-    steps = 3 * EPOCHS * math.ceil(problem.num_rows / size)
-    for method in ROWS["SGD"]:  # which are told the run's length, as SGD's schedule is
-        curve = functools.partial(run, getattr(polyak, method)(total_steps=steps))
-        for seed in SEEDS:
-            results.curve(name, method, seed, functools.partial(curve, seed=seed))
-
-    decay = optax.linear_schedule(1.0, 0.0, steps)
-    sgd = optax.inject_hyperparams(
-        lambda learning_rate: optax.sgd(lambda t: learning_rate * decay(t))
-    )(1.0)
-    best = best_of_nine(results, name, "sgd", functools.partial(run, sgd), curvature)
-    return {"SGD": best, "SVRG": svrg}
+SETS = "a9a", "ijcnn1", "mushrooms", "sst2 counts"  # None served to choose a default.
+BATCH_SIZE, RATES = 64, 10 ** np.arange(-5, 2.1, 0.5)
+# Each with its colour. Ours share that of the peer whose kind they are.
+PEERS = {"SGD": "#1f66b5", "Adam": "#777777", "SVRG": "#d1495b"}
+OURS = {"adasps": "SGD", "adasls": "SGD", "adasvrps": "SVRG", "adasvrls": "SVRG"}
 
 
-def _draw(results: Results, best: dict[str, dict[str, str]], path: Path) -> None:
-    figure = Figure((10, 5), layout="constrained")
-    grid = figure.subplots(2, len(best), sharex=True, sharey=True)
-    for row, (peer, ours) in zip(grid, ROWS.items(), strict=True):
-        for axes, name in zip(row, best, strict=True):
-            problem = results.problem(name)
-            lines = [(best[name][peer], f"{peer}, best of nine rates", "black", "--")]
-            lines += [
-                (m, f"{m}, untuned", c, "-") for m, c in zip(ours, COLOURS, strict=True)
-            ]
-            for method, label, colour, style in lines:
-                curves = problem["methods"][method].values()
-                cost = stack(curves, "gradient_evaluations").mean(0) / problem["rows"]
-                gaps = np.median(relative_gaps(curves, problem["f_star"]), axis=0)
-                axes.semilogy(cost, gaps, style, color=colour, label=label)
-            axes.set(title=name if peer == "SGD" else "")
-        row[0].set(ylabel="relative gap to the minimum")
-        row[0].legend(frameon=False, fontsize=9, loc="lower left")
-    figure.supxlabel("gradient evaluations, in passes over the data", fontsize=10)
+def _optimizer(method: str, steps_per_epoch: int, prob: float) -> Any:
+    steps = 3 * EPOCHS * steps_per_epoch
+    if method == "SVRG":
+        return optax.inject_hyperparams(polyak.svrg)(1.0, prob)
+    if method in PEERS:
+        make = getattr(optax, method.lower())
+        return optax.inject_hyperparams(
+            lambda learning_rate: make(lambda t: learning_rate * (1 - t / steps))
+        )(1.0)
+    make = getattr(polyak, method)
+    return make(prob) if OURS[method] == "SVRG" else make(total_steps=steps)
+
+
+def _measure(results: Results, name: str, data: Path) -> dict[str, np.ndarray]:
+    """The digits for each rate and seed. Plain methods get three times the epochs."""
+    problem, found = suite.build(name, "logistic", data)[0], {}
+    results.problem(name).update(f_star=problem.f_star, rows=problem.num_rows)
+    prob = BATCH_SIZE / problem.num_rows
+    for method in (*PEERS, *OURS):
+        opt = _optimizer(method, math.ceil(1 / prob), prob)
+        epochs = EPOCHS if OURS.get(method, method) == "SVRG" else 3 * EPOCHS
+        run = functools.partial(
+            run_curve, problem, opt, batch_size=BATCH_SIZE, epochs=epochs
+        )
+        settings = {f"{method} {rate:.0e}": {"learning_rate": rate} for rate in RATES}
+        settings = settings if method in PEERS else {method: {}}
+        for label, setting in settings.items():
+            for seed in SEEDS:
+                results.curve(
+                    name, label, seed, functools.partial(run, seed=seed, **setting)
+                )
+        found[method] = np.array([digits(results, name, label) for label in settings])
+    return found
+
+
+def _draw(found: dict[str, dict[str, np.ndarray]], path: Path) -> None:
+    figure = Figure((11, 3.8), layout="constrained")
+    grid = figure.subplots(1, len(found), sharey=True)
+    for axes, (title, methods) in zip(grid, found.items(), strict=True):
+        for method, x in methods.items():
+            errors = 10 ** -np.maximum(np.median(x, axis=1), -2)
+            if method in PEERS:
+                axes.loglog(RATES, errors, ".-", color=PEERS[method], label=method, lw=1)
+            else:
+                style = "--" if method.endswith("ps") else ":"
+                axes.axhline(
+                    errors[0], color=PEERS[OURS[method]], ls=style, lw=2, label=method
+                )
+        axes.set(title=title, xlabel="learning rate", ylim=(3e-11, 3))
+    grid[0].set(ylabel="final error, relative to the start")
+    figure.legend(*grid[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
     figure.savefig(path, dpi=100)
 
 
 def main(data: Path, out: Path) -> str:
     jax.config.update("jax_enable_x64", True)
-    results = Results(out, "four_methods", {"epochs": EPOCHS})
-    best = {name: _run(results, name, data) for name in BATCH_SIZES}
-    _draw(results, best, out / "four_methods.png")
+    results = Results(out, "learning_rates", {"epochs": EPOCHS})
+    found = {name: _measure(results, name, data) for name in SETS}
+    _draw(found, out / "learning_rates.png")
 
-    def cells(method: str) -> list[str]:
-        found = (digits(results, name, best[name].get(method, method)) for name in best)
-        return [f"{np.median(x):.1f} ({x.min():.1f} to {x.max():.1f})" for x in found]
+    def cell(x: np.ndarray) -> str:
+        best = x[np.median(x, axis=1).argmax()]
+        return f"{np.median(best):.1f} ({best.min():.1f} to {best.max():.1f})"
 
-    methods = (method for peer, ours in ROWS.items() for method in (peer, *ours))
-    return table(["Digits", *best], [[method, *cells(method)] for method in methods])
+    rows = [[m, *(cell(x[m]) for x in found.values())] for m in (*PEERS, *OURS)]
+    return table(["Digits, at the best rate", *found], rows)
 
 
 if __name__ == "__main__":
