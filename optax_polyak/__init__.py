@@ -36,7 +36,7 @@ from optax_polyak._wrappers.proximal import proximal
 
 _stored.register()
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "MinimizeResult",

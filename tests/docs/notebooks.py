@@ -41,6 +41,15 @@ def write_cifar(folder, x_train, y_train, x_test, y_test):
             tar.addfile(member, io.BytesIO(records.tobytes()))
 
 
+def write_upload_dialog(folder, wheel):
+    """A stand-in for `google.colab.files`, in which the user chooses that wheel."""
+    (package := Path(folder, "google", "colab")).mkdir(parents=True)
+    (package / "files.py").write_text(
+        f"import pathlib\nwheel = pathlib.Path({str(wheel)!r})\n"
+        "def upload(): return {wheel.name: wheel.read_bytes()}\n"
+    )
+
+
 def renew(path, folder):
     notebook = nbformat.read(path, as_version=4)
     metadata = nbformat.from_dict(notebook.metadata)

@@ -55,7 +55,7 @@ def test_the_readmes_examples_run(python, source, tmp_path):
 def test_a_notebooks_first_cell_keeps_the_oldest_jax(python):
     for path in PATHS:
         cell = nbformat.read(path, as_version=4).cells[0].source
-        python("-c", cell.replace('SOURCE = ""', f"SOURCE = {str(ROOT)!r}"))
+        python("-c", f"import os; os.chdir({str(path.parent)!r})\n{cell}")
         assert installed(python) >= {*CORE}, path.name
     python("-c", "import flax.linen, matplotlib.pyplot, optax_polyak, sklearn")
 

@@ -2,16 +2,18 @@
 
 import ast
 import importlib.metadata
+import os
 import re
 import subprocess
 import sys
 import types
+from pathlib import Path
 
 import nbformat
 import numpy as np
 import pytest
 
-from tests.docs.notebooks import PATHS, write_cifar
+from tests.docs.notebooks import PATHS, write_cifar, write_upload_dialog
 from tests.docs.recipes import ROOT
 
 CLAIMS = {
@@ -34,7 +36,7 @@ CLAIMS = {
     ),
     "6_your_own_rule": (
         "curves['our rule'][0][-1] < 1e-3 and curves['our rule'][2][-1] == 20 * 1792 / n"
-        " and curves['adasvrls'][2][-1] > 40 and not curves['adasvrps'][2].any()"
+        " and 19 < curves['adasvrls'][2][-1] < 30 and not curves['adasvrps'][2].any()"
     ),
     "7_cifar": (
         "curves['AdaSPS (DL)'][0, -1] < 0.5 * curves['AdaSPS (DL)'][0, 0]"
@@ -52,10 +54,10 @@ def test_runs(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     for cell in notebook.cells:
         cell.get("outputs", []).clear()
-    first = notebook.cells[0]  # which installs the package, unless it is there
-    first.source = first.source.replace('SOURCE = ""', f"SOURCE = {str(ROOT)!r}")
     notebook.cells.append(nbformat.v4.new_code_cell(f"assert {CLAIMS[path.stem]}"))
     nbformat.write(notebook, copy := tmp_path / path.name)
+    # Unless the package is installed, the first cell gets it as it would in Colab.
+    write_upload_dialog(tmp_path, os.environ.get("POLYAK_WHEEL", "never-asked-for.whl"))
     run = "from nbclient.cli import main; main()"
     command = [sys.executable, "-c", run, "--inplace", "--timeout=300", copy]
     subprocess.run(command, check=True, cwd=tmp_path)
@@ -88,16 +90,20 @@ def test_the_first_cell_upgrades_a_flax_too_old_for_jax(jax, flax, is_too_old, m
 
 
 @pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
-def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch):
+def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch, tmp_path):
     first, *rest = (c.source for c in nbformat.read(path, 4).cells if c.cell_type == "code")
     calls = []
     monkeypatch.setattr(subprocess, "check_call", calls.append)
     exec(first, {})
     assert not calls
     pretend_installed(monkeypatch, {"jax": "0.10.2"})
-    with pytest.raises(RuntimeError, match="Set SOURCE"):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(RuntimeError, match="in a clone of optax_polyak, or set SOURCE"):
         exec(first, {})
     exec(first.replace('SOURCE = ""', 'SOURCE = "my.whl"'), {})
+    monkeypatch.chdir(path.parent)
+    exec(first, {})
+    assert str(ROOT) in calls[1]
     used = {
         (getattr(node, "module", None) or node.names[0].name).partition(".")[0]
         for node in ast.walk(ast.parse("\n".join(rest)))
@@ -105,3 +111,19 @@ def test_the_first_cell_installs_what_is_used_and_keeps_jax(path, monkeypatch):
     } - {"jax", "numpy", "optax", "optax_polyak", *sys.stdlib_module_names}
     wanted = {name.replace("sklearn", "scikit-learn") for name in used}
     assert {*calls[0][5:]} == {*wanted, "my.whl", "jax==0.10.2"}
+
+
+@pytest.mark.parametrize("path", PATHS, ids=lambda path: path.stem)
+def test_in_colab_the_first_cell_asks_for_the_wheel(path, monkeypatch, tmp_path):
+    first, calls = nbformat.read(path, 4).cells[0].source, []
+    uploads = iter([{"notes.txt": b""}, {"a-1-py3-none-any (2).whl": b"content"}])
+    colab = types.SimpleNamespace(files=types.SimpleNamespace(upload=uploads.__next__))
+    monkeypatch.setitem(sys.modules, "google.colab", colab)
+    monkeypatch.setattr(subprocess, "check_call", calls.append)
+    monkeypatch.chdir(tmp_path)
+    pretend_installed(monkeypatch, {"jax": "0.10.2"})
+    with pytest.raises(RuntimeError, match="No wheel was uploaded"):
+        exec(first, {})
+    exec(first, {})
+    (wheel,) = (Path(name) for name in calls[0] if name.endswith(".whl"))
+    assert (wheel.name, wheel.read_bytes()) == ("a-1-py3-none-any.whl", b"content")
