@@ -179,7 +179,7 @@ class Descent:
             transform = optax.with_extra_args_support(self.direction)
             d, new = transform.update(trees.widen(d), new, batch.params, **f.keywords())
         slope = trees.dot(f.grad, d, batch.dtype, f.size)
-        if self.direction is None and (d is f.grad or self.sign > 0):
+        if self.direction is None and d is f.grad:
             return Direction(d, slope, abs(slope)), new, votes
         # Its state also advances while its output is 0, as at the start of a warm-up.
         is_finite &= jnp.isfinite(slope)
@@ -190,6 +190,8 @@ class Descent:
         vote = jnp.where(is_finite, vote, 0).astype(jnp.int32)
         votes = jnp.clip(votes + vote, -_MOST_VOTES, _MOST_VOTES)
         sign = jnp.where(2 * votes + vote < 0, -1, 1).astype(slope.dtype)
+        if self.sign > 0:  # A `scale_by_` form keeps the sign of its input.
+            return Direction(d, slope, abs(slope), sign), new, votes
         return Direction(scale(sign, d), sign * slope, abs(slope)), new, votes
 
 

@@ -22,6 +22,7 @@ class Direction(NamedTuple):
     d: Tree
     signed_slope: jax.Array  # ⟨g, d⟩
     slope: jax.Array  # |⟨g, d⟩|, which a penalty may change
+    sign: Any = 1  # It is −1 if d has mostly opposed g, as it may in a `scale_by_` form.
     height: Any = 0.0  # what a penalty adds to the objective's height above its bound
 
 

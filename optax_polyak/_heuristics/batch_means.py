@@ -44,7 +44,7 @@ class BatchMeans(NamedTuple):
         # A penalty changes G, and so the length of d by the same factor.
         stretch = quotient(dot(d.d, d.d, dtype, f.size), abs(d.signed_slope))
         norm = root_slope * jnp.sqrt(positive_or(stretch, 1))
-        return cls(D, root_slope, norm, _agreement(f.grad, d.d, dtype))
+        return cls(D, root_slope, norm, d.sign * _agreement(f.grad, d.d, dtype))
 
     def towards(self, new: "BatchMeans", weight: jax.Array) -> "BatchMeans":
         kept, added = safe_sqrt(1 - weight), jnp.sqrt(weight)

@@ -63,9 +63,9 @@ def adasps_adam(
 
     It is `adasps` with its default rule, restarts, momentum and the direction
     :math:`g/\sqrt{v}`, where :math:`v` is Adam's running mean of :math:`g^2`. Weight decay
-    adds :math:`\lambda x` to that direction, as in `optax.adamw`.
-    The step size falls to 0 in each epoch, so evaluate and save at the end of one.
-    `auto_adamw` usually trains better.
+    adds :math:`\lambda x` to that direction, as in `optax.adamw`. The step size falls to 0
+    in each epoch, so evaluate and save at the end of one. `auto_adamw` usually trains
+    better.
 
     `update` needs `params` and ``value=``, the batch's loss.
 

@@ -155,10 +155,14 @@ def fits_to(tolerance):
     return check
 
 
-def trains_and_minimizes(r):
-    fits_to(1e-2)(r)
+def fits_in_five_ways(r):
+    """The README's loss has no factor of ½."""
+    best = np.linalg.lstsq(*r.data)[0]
+    np.testing.assert_allclose(r.streamed, best, atol=2e-2)
+    np.testing.assert_allclose([r.exact, r.result.params], [best, best], atol=1e-4)
     assert r.result.status == "converged"
-    np.testing.assert_allclose(r.result.params, np.linalg.lstsq(*r.data)[0], atol=1e-4)
+    for r.params, model in ((r.sparse, Lasso(0.05)), (r.chained, Ridge(1.28))):
+        fits_like(model, 1e-3)(r)
 
 
 def fits_the_flow(r):
@@ -205,13 +209,6 @@ def keeps_the_mask_and_the_momentum(r):
         jax.eval_shape(lambda x: careless.update(x, careless.init(x), x), r.params)
 
 
-def fits_the_pipelines(r):
-    """The README's loss has no factor of ½."""
-    for opt, model, atol in ((r.sparse, Lasso(0.05), 1e-3), (r.decayed, Ridge(1.28), 0.05)):
-        r.params = plain(r, opt, r.batches * 20)
-        fits_like(model, atol)(r)
-
-
 def stops_at_the_minimum(r):
     fits_to(1e-2)(r)
     assert optax.tree.get(r.state, "num_steps") < 200 * 16
@@ -235,10 +232,8 @@ CHECKS = {
     "Equinox": learns,
     "NumPyro": finds_the_posterior,
     "Saving and restoring": restores,
-    "Many runs at once": learns,
     "A bound for each batch": fits_the_counts,
     "Schedules": keeps_the_mask_and_the_momentum,
-    "In a pipeline": fits_the_pipelines,
     "Sharding": learns,
     "Data too large for a device": streams,
     "From optax.polyak_sgd": same_steps,
@@ -247,9 +242,7 @@ CHECKS = {
     "Lookahead": learns,
     "Sweeps": sweeps,
     "Gradients of the solution": has_the_implicit_gradient,
-    "optax_polyak": fits_to(2e-2),
-    "Variance reduction": fits_to(1e-3),
-    "Past the paper": trains_and_minimizes,
+    "A whole program": fits_in_five_ways,
 }
 
 

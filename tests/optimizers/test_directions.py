@@ -49,6 +49,24 @@ def test_a_whole_optimizer_as_the_direction_does_not_go_uphill():
     np.testing.assert_allclose(*(run(opt, PROBLEM, BATCHES).iterates for opt in both), 1e-9)
 
 
+@each(["adasps", "adasls"])
+def test_a_scale_by_form_after_a_whole_optimizer_takes_the_steps_of_a_direction(name):
+    chained = optax.chain(optax.adam(1e-3), getattr(polyak, f"scale_by_{name}")())
+    both = chained, build(name, direction=optax.scale_by_adam())
+    np.testing.assert_allclose(*(run(opt, PROBLEM, BATCHES).iterates for opt in both), 1e-7)
+
+
+def test_frozen_entries_in_a_direction_do_not_shorten_the_step_of_the_others():
+    is_free = np.arange(5) == 0
+    frozen = polyak.adasps(direction=optax.stateless(lambda g, _: g * is_free))
+
+    def loss(x, batch):
+        return PROBLEM.jax_loss(jnp.where(is_free, x, jax.lax.stop_gradient(x)), batch)
+
+    expected = run(polyak.adasps(), PROBLEM, BATCHES, loss=loss).iterates
+    np.testing.assert_allclose(run(frozen, PROBLEM, BATCHES).iterates, expected, 1e-7)
+
+
 @each(["adasvrps", "adasvrls"])
 def test_variance_reduction_with_groups_and_frozen_parameters(name):
     groups = {"rms": optax.scale_by_rms(), "off": optax.set_to_zero()}
