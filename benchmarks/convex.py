@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import jax
@@ -36,6 +36,7 @@ def measure(
     problem: Problem,
     curvature: float,
     batch_size: int,
+    untuned: Iterable[str] = UNTUNED,
 ) -> str:
     """Runs every method on the same batches, and names SVRG's best.
 
@@ -44,7 +45,7 @@ def measure(
     results.problem(title).update(f_star=problem.f_star, rows=problem.num_rows)
     prob = batch_size / problem.num_rows
     run = functools.partial(run_curve, problem, batch_size=batch_size, epochs=EPOCHS)
-    for method in UNTUNED:
+    for method in untuned:
         name, _, is_periodic = method.partition(",")
         refresh = polyak.periodic_refresh(math.ceil(1 / prob)) if is_periodic else prob
         bound = {"f_min": problem.f_min} if name == "adasvrps" else {}

@@ -9,8 +9,9 @@ move, to the minimum of the parabola that fits the two full gradients:
 
     t = −⟨s, ∇f(x)⟩ / ⟨s, ∇f(x) − ∇f(w)⟩
 
-Above 0 that accelerates. Below 0 the epoch went too far, which is a sign of noise, so η is
-lowered. Below −½ the loss rose, so the new snapshot is also rejected.
+Under a penalty, ∇f is the proximal gradient here. A t above 0 accelerates. Below 0 the
+epoch went too far, which is a sign of noise, so η is lowered. Below −½ the loss rose, so
+the new snapshot is also rejected.
 """
 
 import dataclasses
@@ -150,10 +151,14 @@ class SecantSVRG(Estimator):
         grad = links.full_gradient(
             optax.tree.where(is_finite, trees.widen(new.full_grad), own_grad)
         )
-        penalty, (s, y) = batch.penalty, subtract(new, state.snapshot)
-        whole = grad if penalty is None else penalty.gradient(new.point, grad, old.P)
-        y = links.unfrozen(links.with_decay(y, s))
-        bend, slope, size = dot(s, y, dtype), dot(s, whole, dtype), trees.norm(whole, dtype)
+        (s, y), whole = subtract(new, state.snapshot), grad
+        y = rise = links.unfrozen(links.with_decay(y, s))
+        if batch.penalty is not None:  # The parabola must then fit the loss plus that.
+            w, at_w = state.snapshot.point, subtract(grad, y)
+            whole = batch.penalty.gradient(new.point, grad, old.P)
+            rise = subtract(whole, batch.penalty.gradient(w, at_w, old.P))
+        bend, slope = dot(s, rise, dtype), dot(s, whole, dtype)
+        size = trees.norm(whole, dtype)
         t = jnp.where(bend > 0, jnp.clip(quotient(-slope, bend), -1, _MAX_JUMP), 0)
 
         # By the trapezoid rule the loss has changed by the slope at x less half the bend.

@@ -163,7 +163,29 @@ def test_a_users_operator_runs_once_in_a_step_of_adasvrps():
 
     trace = run(polyak.proximal(polyak.adasvrps(0.1), prox), Quadratic(), draw(12, 50))
     jax.effects_barrier()
-    assert len(calls) == 50 + trace.refreshes.sum()
+    assert len(calls) == 50 + 2 * trace.refreshes.sum()
+
+
+def test_a_wide_poisson_lasso_with_a_few_large_counts():
+    rng = np.random.default_rng(1)
+    features = rng.normal(size=(200, 500))
+    counts = 1.0 * rng.poisson(np.exp(features[:, :3] @ [1.5, 1.2, -0.8]))
+
+    def loss(w, batch):
+        return jnp.mean(jnp.exp(batch[0] @ w) - batch[1] * (batch[0] @ w))
+
+    opt = polyak.proximal(polyak.adasvrls(0.1), polyak.l1(1.0))
+    problem = types.SimpleNamespace(data=(features, counts), start=np.zeros(500))
+    w = run(opt, problem, draw(200, 2000, 20), loss=loss).iterates[-1]
+
+    def split(parts):  # With w = up − down, the objective is smooth.
+        value, grad = jax.value_and_grad(loss)(parts[:500] - parts[500:], problem.data)
+        return value + parts.sum(), np.r_[1 + grad, 1 - grad]
+
+    least = optimize.minimize(
+        split, np.zeros(1000), jac=True, bounds=optimize.Bounds(0)
+    ).fun
+    assert loss(w, problem.data) + abs(w).sum() - least < 2e-3 * (1 - least)
 
 
 def test_a_converged_lasso_stays_at_its_minimum_under_injection():
