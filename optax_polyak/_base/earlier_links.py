@@ -136,15 +136,17 @@ def _tested(state: LinkState, samples: Any) -> tuple[LinkState, jax.Array, jax.A
     now, old = (jnp.where(is_free[None], rows, 0) for rows in (new, old))
     e, change, size = now[:2], now - old, norm(now[:2], axis=1)
 
-    # k absorbs the change of g along u. The signs of e are left out, as L1's keep changing.
+    # A penalty's e is steady beside the noise of g. For the second candidate only the noise
+    # across u counts, since k absorbs the rest. Signs are left out, as those of L1 flip.
     across = change[2] - (per_u * change[2]).sum() * u
     noise = jnp.stack([norm(change[2]), norm(across)])
     is_steady = norm(abs(e) - abs(old[:2]), axis=1) < _SMALL * jnp.minimum(noise, size)
-    # Without noise x comes to rest. A preconditioner would then keep the signs of g.
+    # Without noise, x comes to rest. A link then counts as a penalty if it changes signs of
+    # g, which a preconditioner does not.
     moved = norm(change[:2], axis=1)
     is_at_rest = moved < _ROUNDING * size
     has_own_signs = abs((u * jnp.sign(g)).sum()) < (1 - _SMALL) * abs(u).sum()
-    # While a strong penalty is followed, its e changes fast, but as a convex one's does.
+    # A strong penalty's e changes fast. Once accepted, it need only rise along the move.
     is_convex = is_at_rest | ((change[:2] * change[3:]).sum(1) > 0)
     fails = ~(is_steady | (is_at_rest & has_own_signs))
     fails &= ~(is_convex & (state.doubts < _MAX_DOUBT))
@@ -183,7 +185,6 @@ def read(
     kind = jax.tree.unflatten(structure, trees.entries(kinds))
     frozen = jax.tree.map(lambda u, g, k: (u == 0) & ((g != 0) | (k == FROZEN)), u, g, kind)
     held = jax.tree.map(lambda is_frozen, k: is_frozen | (k != FREE), frozen, kind)
-    links = Links(
-        added, decays, response, frozen, held, has_u.any(), jnp.isfinite(sizes).all()
-    )
+    is_finite = jnp.isfinite(sizes).all()
+    links = Links(added, decays, response, frozen, held, has_u.any(), is_finite)
     return links, new._replace(kinds=kinds.astype(jnp.int32))

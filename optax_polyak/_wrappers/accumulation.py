@@ -127,10 +127,9 @@ def accumulate(
 
     def update(updates: Tree, state: Any, params: Tree = None, **extra: Any) -> Any:
         trained = Trained.of(init, updates, state, params)
-        if parts:  # so that it gets the mean of the loss's own gradients
-            batch = Batch.of(
-                trained, extra, parts.all_needs, parts.axis_name, 0, parts.prox is not None
-            )
+        if parts:  # Our optimizers get the mean of the loss's own gradients too.
+            needs, has_penalty = parts.all_needs, parts.prox is not None
+            batch = Batch.of(trained, extra, needs, parts.axis_name, 0, has_penalty)
             extra = batch.keywords | {"grad": batch.grad}
         else:
             extra = trained.keywords(extra)

@@ -26,8 +26,8 @@ from optax_polyak._minimize.vectors import Preconditioner, eigh, times
 # faster than as many gradients that this takes about as long as the epoch's steps.
 _BUDGET = 12
 _MIN_ROWS_PER_PARAMETER = 4
-_MAX_ROUNDS = 3  # enough to tell the weakest curvature that the dtype can hold from none
-_NOISE = 30  # times ε: a bound on the rounding of a gradient summed over sorted rows
+_MAX_ROUNDS = 3  # So many resolve the weakest curvature that the dtype can hold.
+_NOISE = 30  # A gradient that is summed over sorted rows is off by up to so many ε.
 
 
 class _Decomposition(NamedTuple):

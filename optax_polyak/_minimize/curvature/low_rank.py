@@ -25,10 +25,10 @@ from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.vectors import Preconditioner, eigh, scramble, times
 
 _RANKS = (2, 32)
-_MAX_ENTRIES = 2**25  # of the directions together
-_SAMPLE_SHARE, _MIN_SAMPLE = 1 / 8, 256  # of the rows, and in rows
-_SCALING_ROUNDS = 3  # each takes the root of what is left of the units' mismatch
-_BAND = math.log(3)  # of the scales' logarithms, within which they differ by sampling alone
+_MAX_ENTRIES = 2**25  # The directions together hold at most so many, to bound memory.
+_SAMPLE_SHARE, _MIN_SAMPLE = 1 / 8, 256  # The sample is an eighth of the rows, or 256.
+_SCALING_ROUNDS = 3  # Each round takes the square root of the scales' remaining error.
+_BAND = math.log(3)  # Scales within a factor of 3 may differ by sampling alone.
 # The share of gᵀPg that conjugate gradients leave, and their most iterations: for a step,
 # and for a stopping test, which must not miss a weak direction with little gradient.
 _FOR_A_STEP, _FOR_A_TEST = (0.1, 100), (1e-4, 200)

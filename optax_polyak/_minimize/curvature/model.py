@@ -11,7 +11,7 @@ from optax_polyak._minimize.nonsmooth import Face
 from optax_polyak._minimize.problem import Problem
 from optax_polyak._minimize.vectors import Point, Preconditioner
 
-_MAX_ENTRIES = 2**26  # of the groups' gradients together
+_MAX_ENTRIES = 2**26  # The groups' gradients together hold at most so many entries.
 WEAK = 1e-5  # A gradient at the default `tol` gives a level ridge this apparent curvature.
 
 

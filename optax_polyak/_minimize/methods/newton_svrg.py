@@ -42,7 +42,7 @@ def _svrg(problem: Problem, model: Model, snapshot: Point) -> tuple[jax.Array, j
     count, dtype = data.steps_per_epoch, snapshot.x.dtype
     averaged = max(round(_AVERAGED * count), 1)
     drift = precondition(face.gradient(snapshot.grad))
-    if count == 1:  # there is no noise, so take the whole step
+    if count == 1:  # There is no noise, so the whole step is taken.
         return -drift, jnp.ones([], dtype)
 
     def take_step(index: jax.Array, old: _Steps) -> _Steps:

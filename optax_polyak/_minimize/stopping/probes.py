@@ -20,12 +20,12 @@ from optax_polyak._minimize.vectors import Layout, Point
 _RADIUS = 16
 # The true curvature there over the model's: in a curved valley, and on an exponential.
 _CURVED, _EXPONENTIAL = 4, 1e4
-_AHEAD = 1000  # Newton's steps, beyond which the loss is reported to have no minimum
-_SHRUNK = 1 / 64  # of x: near zero, where a loss that ignores the scale may be undefined
+_AHEAD = 1000  # A loss that is no higher after so many Newton steps has no minimum.
+_SHRUNK = 1 / 64  # This share of x stands for 0, where the loss may be undefined.
 # A weak direction is tested if x is within so many standard errors of 0 along it.
 _RIDGE = 5
 _TF32_BITS = 10
-_SUMMATION = 1e3  # times ε: by how much the order of a long sum may change it
+_SUMMATION = 1e3  # The order of a long sum may change it by so many roundings.
 
 
 class Probe(NamedTuple):
