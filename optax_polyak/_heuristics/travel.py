@@ -10,8 +10,8 @@ import optax
 from optax_polyak._base.scalars import positive_or, safe_sqrt
 from optax_polyak._base.trees import Tree, cast_like, dot, subtract
 
-# The distance is at least this many roundings of x. A step that is in proportion to it then
-# changes x in half precision too, even after momentum has shortened the step.
+# The distance is at least one rounding of x, so that steps too short to change x grow. If a
+# step has been lost all the same, as under momentum in half precision, it is so many.
 _ROUNDINGS = 4
 
 
@@ -39,14 +39,13 @@ class Travel(NamedTuple):
         by_epsilon = collections.defaultdict(list)
         for leaf in jax.tree.leaves(x):
             by_epsilon[float(jnp.finfo(jnp.result_type(leaf, float)).eps)].append(leaf)
-        least = sum(
-            (_ROUNDINGS * e) ** 2 * dot(xs, xs, dtype) for e, xs in by_epsilon.items()
-        )
-        distance = safe_sqrt(dot(moved, moved, dtype) + least)
+        least = safe_sqrt(sum(e**2 * dot(xs, xs, dtype) for e, xs in by_epsilon.items()))
+        distance = safe_sqrt(dot(moved, moved, dtype))
+        least *= jnp.where((distance == 0) & (self.proposed > 0), _ROUNDINGS, 1)
         change = jnp.where(starts, 0, abs(distance - self.distance))
         share = jnp.clip(change / positive_or(self.proposed, jnp.inf), self.share, 1)
         new = Travel(origin, distance, jnp.zeros_like(share), share)
-        return distance / positive_or(share, 1), new
+        return safe_sqrt(distance**2 + least**2) / positive_or(share, 1), new
 
     def after(self, update: Tree, params: Tree) -> "Travel":
         length = safe_sqrt(dot(update, update, self.distance.dtype))

@@ -161,7 +161,8 @@ def fits_in_five_ways(r):
     np.testing.assert_allclose(r.streamed, best, atol=2e-2)
     np.testing.assert_allclose([r.exact, r.result.params], [best, best], atol=1e-4)
     assert r.result.status == "converged"
-    for r.params, model in ((r.sparse, Lasso(0.05)), (r.chained, Ridge(1.28))):
+    for found, model in ((r.sparse, Lasso(0.05)), (r.chained, Ridge(1.28))):
+        r.params = found
         fits_like(model, 1e-3)(r)
 
 
