@@ -100,8 +100,8 @@ class Reference(NamedTuple):
     def is_minimum(self, b: Any) -> bool:
         """The certified one, or another strict one that SciPy, in float64, does not leave.
 
-        As in `is_certified`, SciPy may move by half a standard error, and here by at most
-        1% of each parameter. Nor does it leave a plateau, whose Hessian is singular.
+        As in `is_certified`, four digits must agree, or else two if SciPy moves by under
+        half a standard error. A plateau does not count, since its Hessian is singular.
         """
         b = np.asarray(b, float)
         if self.is_certified(b):
@@ -113,8 +113,8 @@ class Reference(NamedTuple):
             scale = np.sqrt(np.diag(hessian))
             hessian /= np.outer(scale, scale)
         is_strict = np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[0] > 1e-12
-        is_near = fall * (len(self.data[1]) - len(b)) <= 0.5**2
-        return bool(is_strict) and is_near and np.allclose(b, found.x, rtol=1e-2, atol=0)
+        rtol = 1e-2 if fall * (len(self.data[1]) - len(b)) <= 0.5**2 else 1e-4
+        return bool(is_strict) and np.allclose(b, found.x, rtol=rtol, atol=0)
 
 
 def read(path: Path) -> Reference:
