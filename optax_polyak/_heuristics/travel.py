@@ -39,7 +39,8 @@ class Travel(NamedTuple):
         by_epsilon = collections.defaultdict(list)
         for leaf in jax.tree.leaves(x):
             by_epsilon[float(jnp.finfo(jnp.result_type(leaf, float)).eps)].append(leaf)
-        least = safe_sqrt(sum(e**2 * dot(xs, xs, dtype) for e, xs in by_epsilon.items()))
+        squares = [eps**2 * dot(xs, xs, dtype) for eps, xs in by_epsilon.items()]
+        least = safe_sqrt(sum(squares, jnp.zeros([], dtype)))
         distance = safe_sqrt(dot(moved, moved, dtype))
         least *= jnp.where((distance == 0) & (self.proposed > 0), _ROUNDINGS, 1)
         change = jnp.where(starts, 0, abs(distance - self.distance))
