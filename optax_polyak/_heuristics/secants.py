@@ -137,7 +137,8 @@ class BatchShare(NamedTuple):
         weight = jnp.where(self.length > 0, self.weight, 0)
         term = weight * product / positive_or(self.length, 1)
         slope = (1 - weight) * self.slope + term
-        error = jnp.hypot((1 - weight) * self.error, term)
+        # In newer versions of JAX, the derivative of `hypot` at 0 is NaN.
+        error = safe_sqrt(((1 - weight) * self.error) ** 2 + term**2)
         return BatchShare(slope, error, self.weight / (1 + weight), self.length)
 
     def with_snapshot(self, length: jax.Array) -> "BatchShare":

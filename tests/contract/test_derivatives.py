@@ -20,12 +20,11 @@ def test_a_run_can_be_differentiated(x64):
     np.testing.assert_allclose(jax.grad(final)(1.0), slope, rtol=1e-5)
 
 
-def test_a_run_with_an_estimated_mu_can_be_differentiated(x64):
+def test_untuned_variance_reduction_can_be_differentiated(x64):
     @jax.jit
     def final(start):
-        return run(build("adasvrps"), PROBLEM, draw(12, 5), jnp.full(5, start)).iterates[
-            -1, 0
-        ]
+        trace = run(build("adasvrps"), PROBLEM, draw(12, 5), jnp.full(5, start))
+        return trace.iterates[-1, 0]
 
     slope = (final(1 + 1e-6) - final(1 - 1e-6)) / 2e-6
     np.testing.assert_allclose(jax.grad(final)(1.0), slope, rtol=1e-5)
