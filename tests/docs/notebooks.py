@@ -44,6 +44,7 @@ def write_cifar(folder, x_train, y_train, x_test, y_test):
 def write_upload_dialog(folder, wheel):
     """A stand-in for `google.colab.files`, in which the user chooses that wheel."""
     (package := Path(folder, "google", "colab")).mkdir(parents=True)
+    (package / "output.py").touch()  # JAX imports this wherever it finds Colab.
     (package / "files.py").write_text(
         f"import pathlib\nwheel = pathlib.Path({str(wheel)!r})\n"
         "def upload(): return {wheel.name: wheel.read_bytes()}\n"
