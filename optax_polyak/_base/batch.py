@@ -26,7 +26,7 @@ class Batch:
     value: Scalar | None
     grad: Tree  # the loss's own gradient, which is `updates` if nothing else gives it
     f_min: jax.Array
-    loss: Any  # This and the next two take a point, and are None if they are not known.
+    loss: Any  # This and the next two take a point. A rule may call those that it needs.
     grad_fn: Any
     full_grad_fn: Any
     keywords: dict[str, Any]  # the user's, to pass on to another library's transformation
@@ -61,10 +61,8 @@ class Batch:
         if reads_loss:
             summed = devices.check_axes(own_losses, updates, params, axis_name)
         fns = Functions.of(callables, axis_name=axis_name, summed=summed)
-        loss, grad_fn = (
-            fns.value_fn and fns.loss,
-            (fns.value_fn or fns.grad_fn) and fns.grad,
-        )
+        loss = fns.value_fn and fns.loss
+        grad_fn = (fns.value_fn or fns.grad_fn) and fns.grad
         if summed and has_penalty and not grad_fn:
             raise ValueError(devices.SUMMED)
         # Under `jit`, XLA merges this gradient with the caller's own.

@@ -162,8 +162,7 @@ def read(
 ) -> tuple[Links, LinkState]:
     """If the step is along u, the result only sets its length, so a sample is enough."""
     samples = [[*map(_sample, jax.tree.leaves(tree))] for tree in (u, g, x)]
-    leaves, structure = jax.tree.flatten(u)
-    epsilon = max(float(jnp.finfo(jnp.result_type(leaf, 1.0)).eps) for leaf in leaves)
+    structure, epsilon = jax.tree.structure(u), trees.epsilon(u)
     fitted: Any = samples if follows_u else (u, g, x)
     a, found, is_exact, is_determined, sizes = _fit(*fitted, epsilon=epsilon)
     new, k, is_penalty = _tested(state, samples)

@@ -1,6 +1,7 @@
 """Arithmetic on pytrees in float32 or wider, whatever the parameters' dtype."""
 
 import collections
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,12 @@ def scalar_dtype(tree: Tree) -> np.dtype:
     """The real dtype of step sizes and sums for these parameters."""
     reals = (np.finfo(wide_dtype(leaf)).dtype for leaf in jax.tree.leaves(tree))
     return np.result_type(np.float32, *reals)
+
+
+def epsilon(tree: Tree) -> float:
+    """The machine epsilon of the coarsest leaf."""
+    dtypes = (jnp.result_type(leaf, 1.0) for leaf in jax.tree.leaves(tree))
+    return max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
 
 
 def _cast(x: Any, dtype: Any) -> jax.Array:
@@ -135,13 +142,24 @@ def dot(tree: Tree, other: Tree, dtype: Any, divisor: Any = None) -> jax.Array:
     return total
 
 
-def norm(tree: Tree, dtype: Any) -> jax.Array:
-    """The Euclidean norm, free of overflow and underflow at the cost of two passes."""
-    parts = [x for (x,) in joined(tree)]
-    peak = jnp.array([abs(x).max(initial=0).astype(dtype) for x in parts]).max(initial=0)
-    peak = jax.lax.stop_gradient(positive_or(peak.astype(dtype), 1))
-    squares = [squared(x / peak.astype(x.dtype)).sum().astype(dtype) for x in parts]
-    return peak * safe_sqrt(jnp.array(squares, dtype).sum())
+def _each_part(fn: Callable[..., Any], dtype: Any, leaves: list[jax.Array]) -> jax.Array:
+    return jnp.array([fn(x).astype(dtype) for (x,) in joined(leaves)], dtype)
+
+
+def largest(leaf: jax.Array) -> jax.Array:
+    return abs(leaf).max(initial=0)
+
+
+def norm(tree: Tree, dtype: Any, reduce: Callable[..., Any] = _each_part) -> jax.Array:
+    """The Euclidean norm, free of overflow and underflow at the cost of two passes.
+
+    reduce(fn, dtype, leaves) is a vector of fn(part), for parts that cover the leaves.
+    """
+    leaves = jax.tree.leaves(widen(tree))
+    peak = reduce(largest, dtype, leaves).max(initial=0)
+    peak = jax.lax.stop_gradient(positive_or(peak, 1))
+    squares = reduce(lambda x: squared(x / peak.astype(x.dtype)).sum(), dtype, leaves)
+    return peak * safe_sqrt(squares.sum())
 
 
 @jax.jit

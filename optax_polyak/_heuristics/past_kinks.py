@@ -19,9 +19,9 @@ class PastKinks(AdaSLS):
     """
 
     def search(self, line: Line, state: SearchState) -> Search:
-        search, (S, S_0, eta, since_start) = super().search(line, state), state.memory
-        starts = (since_start == 0) | (line.f.restarts & (self.restart_every is None))
-        first = jnp.sqrt(positive_or(jnp.where(starts, S.total, S_0), 1))
+        search, eta = super().search(line, state), state.memory.eta
+        _, (S, S_0, *_) = self.add(state.memory, line.f, 0)
+        first = jnp.sqrt(positive_or(S_0, 1))
         c_l = self.constant(scalar(self.armijo.slope_rtol, eta.dtype) * first)
         neutral = eta * c_l * jnp.sqrt(positive_or(S.total, 1))
         is_short = search.is_resolved & (search.gamma < _LOWERED * neutral)

@@ -18,7 +18,15 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import positive_or, quotient, safe_sqrt
-from optax_polyak._base.trees import Diagonal, Tree, computed_once, dot, joined, widen
+from optax_polyak._base.trees import (
+    Diagonal,
+    Tree,
+    computed_once,
+    dot,
+    epsilon,
+    joined,
+    widen,
+)
 
 _SAFETY = 0.5  # At twice this share of the ratio, the noise would stop shrinking.
 # The step size's averages cover an epoch, but fewer steps are noisy and more are stale.
@@ -167,8 +175,7 @@ class LaterLinks(NamedTuple):
 
     def checked(self, x: Tree, s: Tree) -> "LaterLinks":
         """s = x − w is where the last step has led."""
-        eps = max(float(jnp.finfo(jnp.result_type(a, 1.0)).eps) for a in jax.tree.leaves(x))
         found = safe_sqrt(dot(s, s, self.distance.dtype))
-        rounding = 2 * eps * (self.snapshot_norm + found) + _SUM_ERROR * found
+        rounding = 2 * epsilon(x) * (self.snapshot_norm + found) + _SUM_ERROR * found
         differs = (self.distance > 0) & (abs(found - self.distance) > rounding)
         return self._replace(have_acted=self.have_acted | differs)

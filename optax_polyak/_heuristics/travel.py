@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 
 from optax_polyak._base.scalars import positive_or, safe_sqrt
-from optax_polyak._base.trees import Tree, cast_like, dot, subtract
+from optax_polyak._base.trees import Tree, cast_like, dot, epsilon, subtract
 
 # The distance is at least one rounding of x, so that steps too short to change x grow. If a
 # step has been lost all the same, as under momentum in half precision, it is so many.
@@ -38,7 +38,7 @@ class Travel(NamedTuple):
         moved, dtype = subtract(x, origin), self.distance.dtype
         by_epsilon = collections.defaultdict(list)
         for leaf in jax.tree.leaves(x):
-            by_epsilon[float(jnp.finfo(jnp.result_type(leaf, float)).eps)].append(leaf)
+            by_epsilon[epsilon(leaf)].append(leaf)
         squares = [eps**2 * dot(xs, xs, dtype) for eps, xs in by_epsilon.items()]
         least = safe_sqrt(sum(squares, jnp.zeros([], dtype)))
         distance = safe_sqrt(dot(moved, moved, dtype))

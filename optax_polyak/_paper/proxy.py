@@ -99,10 +99,8 @@ class VarianceReduction(Estimator):
 
     def estimate(self, state: SVRGState, batch: Batch) -> Estimate:
         c, is_usable, state = correction(self.snapshots, state, batch)
-        c_squared, mu = (
-            dot(c, c, batch.dtype, batch.loss_size),
-            scalar(self.mu, batch.dtype),
-        )
+        c_squared = dot(c, c, batch.dtype, batch.loss_size)
+        mu = scalar(self.mu, batch.dtype)
         F = Proxy.of(batch, corrected(batch, c), c_squared, mu, Diagonal())
         F = F if self.needs_depth else dataclasses.replace(F, depth=None)
         return Estimate(F, is_usable, state)

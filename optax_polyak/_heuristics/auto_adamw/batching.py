@@ -12,9 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from optax_polyak._base.scalars import positive_or, safe_sqrt
-from optax_polyak._base.trees import squared
-
 # Stacking copies a leaf, which above this size costs more time than it saves.
 _LARGEST_STACKED = 2**16
 
@@ -74,17 +71,3 @@ def reduce_leaves(
         parts.append(jax.vmap(fn)(*stacks).astype(dtype))
         order += group
     return jnp.concatenate(parts)[np.argsort(order)] if parts else jnp.zeros(0, dtype)
-
-
-def largest(leaf: jax.Array) -> jax.Array:
-    return abs(leaf).max(initial=0)
-
-
-def norm(leaves: Sequence[jax.Array], dtype: Any) -> jax.Array:
-    """The Euclidean norm of wide leaves, free of overflow and underflow."""
-    peak = reduce_leaves(largest, dtype, leaves).max(initial=0)
-    peak = jax.lax.stop_gradient(positive_or(peak, 1))
-    squares = reduce_leaves(
-        lambda x: squared(x / peak.astype(x.dtype)).sum(), dtype, leaves
-    )
-    return peak * safe_sqrt(squares.sum())

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from optax_polyak._base import trees
 from optax_polyak._base.scalars import counter, increment, positive_or
 from optax_polyak._base.trees import (
     Tree,
@@ -14,13 +15,14 @@ from optax_polyak._base.trees import (
     cast_like,
     dot,
     entries,
+    largest,
     scalar_dtype,
     scale,
     wide_dtype,
     widen,
 )
-from optax_polyak._heuristics.auto_adamw import batching, moments, step_size
-from optax_polyak._heuristics.auto_adamw.batching import largest, reduce_leaves
+from optax_polyak._heuristics.auto_adamw import moments, step_size
+from optax_polyak._heuristics.auto_adamw.batching import reduce_leaves
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
 from optax_polyak._heuristics.auto_adamw.orthogonal import is_orthogonalized, orthogonalize
 from optax_polyak._heuristics.auto_adamw.pretraining import trained_leaves
@@ -117,7 +119,7 @@ def step(
     m, v = map(jax.tree.leaves, (state.mean, state.mean_square))
     t, total = increment(state.num_steps).astype(dtype), settings.total_steps
 
-    norm = batching.norm(g, dtype)
+    norm = trees.norm(g, dtype, reduce_leaves)
     slopes = reduce_leaves(moments.slope, dtype, g, m, v)
     usable = all_finite((norm, slopes, settings.step_scale, bound))
     norms = state.norms.add(norm, t, state.step_size.drifts)

@@ -90,9 +90,7 @@ class OptaxMethod:
     gradients_per_step: int = jax.tree.static()
     rule_needs: tuple[str, ...] = jax.tree.static()  # empty if the rule is not known
     is_averaged: bool = jax.tree.static()
-    is_tested: bool = (
-        jax.tree.static()
-    )  # False with tol=0, so that the test is not compiled
+    is_tested: bool = jax.tree.static()  # With tol=0 the test is not compiled.
 
     @classmethod
     def trace(

@@ -8,8 +8,8 @@ import optax
 import pytest
 
 import optax_polyak as polyak
-from optax_polyak._base.trees import entries
-from optax_polyak._heuristics.auto_adamw import batching, moments
+from optax_polyak._base.trees import entries, norm
+from optax_polyak._heuristics.auto_adamw import moments
 from optax_polyak._heuristics.auto_adamw.batching import map_batches, reduce_leaves
 from optax_polyak._heuristics.auto_adamw.matrices import matrix_shape
 from optax_polyak._heuristics.auto_adamw.norms import GradientNorms
@@ -60,7 +60,9 @@ def test_batching_keeps_the_order_of_the_leaves():
 @pytest.mark.parametrize("size", [0, 1e-30, 1, 1e30])
 def test_the_global_norm_stays_in_range(size):
     leaves = [np.float32([3 * size]), np.float32([[4 * size, 0]])]
-    np.testing.assert_allclose(batching.norm(leaves, jnp.float32), 5 * size, rtol=1e-6)
+    np.testing.assert_allclose(
+        norm(leaves, jnp.float32, reduce_leaves), 5 * size, rtol=1e-6
+    )
 
 
 def test_the_averages_of_the_norm():
